@@ -1,0 +1,26 @@
+"""Two-stage stochastic programs with nonconvex recourse, by partial Moreau envelopes."""
+
+from dpme import families
+from dpme.errors import (
+    DPMEError,
+    InfeasibleError,
+    ModelError,
+    SolverUnavailableError,
+    UnboundedError,
+)
+from dpme.problems.archive import load
+from dpme.problems.bilinear import BilinearProblem
+from dpme.problems.stages import FirstStage, Scenarios
+
+__all__ = [
+    "BilinearProblem",
+    "DPMEError",
+    "FirstStage",
+    "InfeasibleError",
+    "ModelError",
+    "Scenarios",
+    "SolverUnavailableError",
+    "UnboundedError",
+    "families",
+    "load",
+]

@@ -1,0 +1,119 @@
+"""The work that an engine does: B convex programs of one sparsity pattern.
+
+    minimise    c'v + v'Hv/2
+    subject to  row_lo <= A v <= row_hi,   lo <= v <= hi
+
+with n variables and m rows, the last of which may be conic (see `problems/cones.py`).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dpme.problems.cones import Cone
+from dpme.problems.fields import Array, Index
+
+Mask = NDArray[np.bool_]
+_DATA = ("c", "a", "h", "lo", "hi", "row_lo", "row_hi")
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """What the programs of a batch have in common. Positions are distinct, in any order."""
+
+    a_rows: Index
+    a_cols: Index
+    h_rows: Index  # the upper triangle of H
+    h_cols: Index
+    has_lo: Mask  # (n,): the bound is finite in some program
+    has_hi: Mask
+    has_row_lo: Mask  # (m,)
+    has_row_hi: Mask
+    is_equality: Mask  # (m,): row_lo == row_hi in every program
+    cones: tuple[Cone, ...] = ()
+
+    @property
+    def n(self) -> int:
+        return len(self.has_lo)
+
+    @property
+    def m(self) -> int:
+        return len(self.is_equality)
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Each array has one column per program, or a single column that all of them share."""
+
+    pattern: Pattern
+    count: int
+    c: Array
+    a: Array  # the entries of A, in the pattern's order
+    h: Array
+    lo: Array
+    hi: Array
+    row_lo: Array
+    row_hi: Array
+
+    @classmethod
+    def single(
+        cls,
+        c: Array,
+        H: sp.sparray,
+        A: sp.sparray,
+        bounds: tuple[Array, Array],
+        row_bounds: tuple[Array, Array],
+        cones: tuple[Cone, ...] = (),
+    ) -> Batch:
+        a, h = sp.coo_array(A), sp.coo_array(H)
+        upper = h.row <= h.col
+        limits = (*bounds, *row_bounds)
+        index = (a.row, a.col, h.row[upper], h.col[upper])
+        a_rows, a_cols, h_rows, h_cols = (part.astype(np.intp) for part in index)
+        lo, hi, row_lo, row_hi = map(np.isfinite, limits)
+        equal = row_bounds[0] == row_bounds[1]
+        pattern = Pattern(a_rows, a_cols, h_rows, h_cols, lo, hi, row_lo, row_hi, equal, cones)
+        return cls(pattern, 1, *(part[:, None] for part in (c, a.data, h.data[upper], *limits)))
+
+    def take(self, index: Index) -> Batch:
+        varying = {name: getattr(self, name) for name in _DATA}
+        varying = {name: data[:, index] for name, data in varying.items() if data.shape[1] > 1}
+        return replace(self, count=len(index), **varying)
+
+
+def column(data: Array, program: int) -> Array:
+    return data[:, program if data.shape[1] > 1 else 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The multipliers satisfy c + H v - A'dual = (those of lo) - (those of hi).
+
+    So `dual` is the derivative of the optimal value by the row's bound. Where `solved` is false,
+    the other entries mean nothing.
+    """
+
+    v: Array  # (n, B)
+    dual: Array  # (m, B)
+    solved: Mask  # (B,)
+
+    @classmethod
+    def empty(cls, batch: Batch) -> Solution:
+        n, m, count = batch.pattern.n, batch.pattern.m, batch.count
+        return cls(np.zeros((n, count)), np.zeros((m, count)), np.zeros(count, dtype=bool))
+
+    def put(self, index: Index, part: Solution) -> None:
+        self.v[:, index], self.dual[:, index], self.solved[index] = part.v, part.dual, part.solved
+
+
+class Engine(Protocol):
+    """Solves batches, whose data is scaled to be near 1, to about 1e-9. Safe across threads."""
+
+    name: str
+
+    def solve(self, batch: Batch) -> Solution: ...

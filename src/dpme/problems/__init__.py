@@ -1,0 +1,1 @@
+"""What is solved. Private: the public names are those that `dpme` exports."""

@@ -1,0 +1,114 @@
+"""Saved problems: a NumPy `.npz` archive of plain arrays, described in docs/formats.md."""
+
+import dataclasses
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dpme._files import replacing
+from dpme.errors import DPMEError, ModelError
+from dpme.problems import parsing
+from dpme.problems.bilinear import BilinearProblem, Names
+from dpme.problems.fields import Matrix, Vector
+from dpme.problems.memory import require_memory
+from dpme.problems.stages import FirstStage, Scenarios
+
+FORMAT_VERSION = 1
+_FIRST = ("c", "A", "a_lo", "a_hi", "x_lo", "x_hi", "P")
+_NAMES = tuple(field.name for field in dataclasses.fields(Names))
+
+
+def save(problem: BilinearProblem, path: str | os.PathLike[str]) -> None:
+    if not isinstance(problem.scenarios, Scenarios):
+        raise ModelError(
+            "A problem with a sampler cannot be saved. Draw from it first: "
+            "BilinearProblem(problem.first, problem.scenarios(rng, n))."
+        )
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "offset": problem.offset,
+        "sign": problem.sign,
+        "prob": problem.scenarios.prob,
+    }
+    if problem.start is not None:
+        arrays["start"] = problem.start
+    for name in _FIRST:
+        value = getattr(problem.first, name)
+        parse = parsing.matrix(name, value, None, None) if sp.issparse(value) else None
+        arrays |= _flatten(name, parse or Vector.shared(value))
+    for name in Scenarios._FIELDS:
+        arrays |= _flatten(name, getattr(problem.scenarios, name))
+    for name in _NAMES:
+        arrays[f"names.{name}"] = np.array(getattr(problem._names, name), dtype=str)
+    try:
+        with replacing(Path(path)) as file:
+            np.savez(file, allow_pickle=False, **arrays)
+    except OSError as error:
+        raise ModelError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def load(path: str | os.PathLike[str]) -> BilinearProblem:
+    """Read a problem that `BilinearProblem.save` wrote."""
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            require_memory(sum(item.file_size for item in archive.zip.infolist()), "Loading it")
+            return _read(archive)
+    except DPMEError as error:
+        raise ModelError(f"{path}: {error}") from None
+    except OSError as error:
+        raise ModelError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
+        raise ModelError(f"{path} is damaged, or is not a saved dpme problem: {error}") from None
+
+
+def _read(archive: Mapping[str, Any]) -> BilinearProblem:
+    version = int(archive["format_version"])
+    if version != FORMAT_VERSION:
+        raise ModelError(
+            f"its format version is {version}, and this dpme reads {FORMAT_VERSION}. Upgrade dpme."
+        )
+    first = FirstStage(**{name: _restore(archive, name) for name in _FIRST})
+    fields = {name: _restore(archive, name) for name in Scenarios._FIELDS}
+    problem = BilinearProblem(
+        first,
+        Scenarios(**fields, prob=archive["prob"]),
+        start=archive.get("start"),
+        offset=archive["offset"],
+        sign=int(archive["sign"]),
+    )
+    problem._names = Names(*(tuple(archive[f"names.{name}"].tolist()) for name in _NAMES))
+    return problem
+
+
+def _flatten(name: str, field: Vector | Matrix) -> dict[str, Any]:
+    if isinstance(field, Matrix):
+        pattern = {"shape": (field.height, field.width), "rows": field.rows, "cols": field.cols}
+        return {f"{name}.{key}": a for key, a in pattern.items()} | _flatten(name, field.entries)
+    return {f"{name}.{key}": getattr(field, key) for key in ("base", "varying", "values")}
+
+
+def _restore(archive: Mapping[str, Any], name: str) -> Vector | Matrix:
+    base, values = (parsing.numbers(name, archive[f"{name}.{key}"]) for key in ("base", "values"))
+    if base.ndim != 1 or values.ndim != 2:
+        raise ValueError(f"the values of {name} have the wrong shape")
+    entries = Vector(base, _positions(archive, f"{name}.varying", len(values), len(base)), values)
+    if f"{name}.shape" not in archive:
+        return entries
+    height, width = map(int, archive[f"{name}.shape"])
+    rows = _positions(archive, f"{name}.rows", len(base), height)
+    cols = _positions(archive, f"{name}.cols", len(base), width)
+    return Matrix(height, width, rows, cols, entries)
+
+
+def _positions(archive: Mapping[str, Any], key: str, count: int, limit: int) -> np.ndarray:
+    """Compiled code trusts these indices, so check them."""
+    index = archive[key].astype(np.intp, casting="same_kind")
+    if index.shape != (count,) or ((index < 0) | (index >= limit)).any():
+        raise ValueError(f"{key} does not fit its array")
+    return np.asarray(index)

@@ -1,0 +1,164 @@
+"""The data of the two stages in array form.
+
+Shapes: x has n1 entries and y has n2; there are m1 and m2 rows, and S scenarios.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+
+from dpme.errors import ModelError
+from dpme.problems import parsing, validation
+from dpme.problems.cones import Cone
+from dpme.problems.fields import Array, Matrix, Span, Vector
+
+
+class FirstStage:
+    """Minimise c'x + x'Px/2 subject to a_lo <= A x <= a_hi and x_lo <= x <= x_hi.
+
+    `x_lo` defaults to 0 and the other bounds to infinite. A number serves for a whole bound.
+    """
+
+    _cones: tuple[Cone, ...] = ()
+    _auxiliary = 0
+    """So many trailing entries of x only express the first stage's own cost and constraints."""
+
+    def __init__(
+        self,
+        c: Any,
+        A: Any = None,
+        a_lo: Any = None,
+        a_hi: Any = None,
+        x_lo: Any = None,
+        x_hi: Any = None,
+        P: Any = None,
+    ) -> None:
+        cost = parsing.vector("c", c, None)
+        if cost.size == 0:
+            raise ModelError("c is empty. The first stage needs at least one variable.")
+        rows = parsing.matrix("A", A, None, cost.size)
+        hessian = parsing.matrix("P", P, cost.size, cost.size)
+        bounds = {
+            "a_lo": parsing.bound("a_lo", a_lo, rows.height, -np.inf),
+            "a_hi": parsing.bound("a_hi", a_hi, rows.height, np.inf),
+            "x_lo": parsing.bound("x_lo", x_lo, cost.size, 0.0),
+            "x_hi": parsing.bound("x_hi", x_hi, cost.size, np.inf),
+        }
+        terms: dict[str, Vector | Matrix] = {"c": cost, "A": rows, "P": hessian}
+        for name, field in (terms | bounds).items():
+            if field.count > 1:
+                raise ModelError(
+                    f"{name} has shape {field.shape}, but first-stage data has no scenario axis."
+                )
+        for name, field in terms.items():
+            validation.require_finite(name, field)
+        for lo, hi in ("a_lo", "a_hi"), ("x_lo", "x_hi"):
+            validation.require_bounds((lo, hi), bounds[lo], bounds[hi])
+        hessian = parsing.symmetric(hessian)
+        validation.require_semidefinite("P", hessian)
+
+        self.c, self.A, self.P = cost.base, rows.at(0), hessian.at(0)
+        self.a_lo, self.a_hi, self.x_lo, self.x_hi = (field.base for field in bounds.values())
+
+    def __repr__(self) -> str:
+        return f"FirstStage({len(self.c)} variables, {len(self.a_lo)} rows)"
+
+
+class Scenarios:
+    """The second stage: psi_s(x) is the least (w0 + w'x) (q'y + y'Qy/2) + x'D y over y,
+    subject to h_lo <= T x + W y <= h_hi and y_lo <= y <= y_hi.
+
+    Each array is shared, or has a leading scenario axis. Matrices may be SciPy sparse, or lists
+    of sparse matrices. `y_lo` defaults to 0, the other bounds to infinite, `w0` to 1, `prob` to
+    1/S and the rest to zero. `numpy.asarray` gives any attribute back as a dense array.
+    """
+
+    _FIELDS = ("q", "W", "T", "h_lo", "h_hi", "y_lo", "y_hi", "D", "Q", "w0", "w")
+    _cones: tuple[Cone, ...] = ()
+
+    def __init__(
+        self,
+        q: Any,
+        W: Any,
+        T: Any = None,
+        h_lo: Any = None,
+        h_hi: Any = None,
+        y_lo: Any = None,
+        y_hi: Any = None,
+        D: Any = None,
+        Q: Any = None,
+        w0: Any = None,
+        w: Any = None,
+        prob: Any = None,
+    ) -> None:
+        self.q = parsing.vector("q", q, None)
+        n2 = self.q.size
+        if n2 == 0:
+            raise ModelError("q is empty. The second stage needs at least one variable.")
+        self.W = parsing.matrix("W", W, None, n2)
+        m2 = self.W.height
+        self.T = parsing.matrix("T", T, m2, None)
+        self.h_lo = parsing.bound("h_lo", h_lo, m2, -np.inf)
+        self.h_hi = parsing.bound("h_hi", h_hi, m2, np.inf)
+        self.y_lo = parsing.bound("y_lo", y_lo, n2, 0.0)
+        self.y_hi = parsing.bound("y_hi", y_hi, n2, np.inf)
+        self.D = parsing.matrix("D", D, None, n2)
+        self.Q = parsing.matrix("Q", Q, n2, n2)
+        self.w0 = parsing.scalar("w0", w0, 1.0)
+        self.w = parsing.vector("w", np.empty(0) if w is None else w, None)
+        self.prob = self._probabilities(prob)
+
+        for name in "q", "W", "T", "D", "Q", "w0", "w":
+            validation.require_finite(name, getattr(self, name))
+        validation.require_bounds(("h_lo", "h_hi"), self.h_lo, self.h_hi)
+        validation.require_bounds(("y_lo", "y_hi"), self.y_lo, self.y_hi)
+        self.Q = parsing.symmetric(self.Q)
+        validation.require_semidefinite("Q", self.Q)
+        validation.require_probabilities(self.prob)
+
+    def __len__(self) -> int:
+        return len(self.prob)
+
+    def __repr__(self) -> str:
+        return f"Scenarios({len(self):,} of {self.q.size} variables, {self.W.height} rows)"
+
+    def _probabilities(self, prob: Any) -> Array:
+        """Settle S, on which all arrays with a scenario axis must agree."""
+        counts = {name: getattr(self, name).count for name in self._FIELDS}
+        counts = {name: count for name, count in counts.items() if count > 1}
+        if prob is not None:
+            prob = parsing.numbers("prob", prob).copy()
+            if prob.ndim != 1:
+                raise ModelError(f"prob has shape {prob.shape}, but (S,) is expected.")
+            counts["prob"] = len(prob)
+        if len(set(counts.values())) > 1:
+            listing = ", ".join(f"{name} has {count}" for name, count in counts.items())
+            raise ModelError(f"The arrays disagree on the number of scenarios: {listing}.")
+        count = max(counts.values(), default=1)
+        return np.full(count, 1 / count) if prob is None else prob
+
+    def _take(self, span: Span, prob: Array) -> Self:
+        """Some of the scenarios, with new weights."""
+        part = copy.copy(self)
+        for name in self._FIELDS:
+            setattr(part, name, getattr(self, name).take(span))
+        part.prob = prob
+        return part
+
+    def _fitted(self, n1: int) -> Self:
+        """Check the arrays that multiply x against its size, and fill in the absent ones."""
+        for name, size, unit in (
+            ("T", self.T.width, "columns"),
+            ("D", self.D.height, "rows"),
+            ("w", self.w.size, "entries"),
+        ):
+            if size not in (0, n1):
+                raise ModelError(f"{name} has {size} {unit}, but x has {n1} entries, as c does.")
+        fitted = copy.copy(self)
+        fitted.T = self.T if self.T.width else Matrix.zeros(self.W.height, n1)
+        fitted.D = self.D if self.D.height else Matrix.zeros(n1, self.q.size)
+        fitted.w = self.w if self.w.size else Vector.shared(np.zeros(n1))
+        return fitted
