@@ -56,7 +56,7 @@ def interdiction(
     network, variation, attack = np.random.default_rng(seed).spawn(3)
     mean = network.uniform(*_MEAN_CAPACITY, edges)
     capacity = (mean * variation.uniform(*_VARIATION, (scenarios, edges))).T
-    works = attack.random((scenarios, edges)).T < success
+    works = (attack.random((scenarios, edges)) < success).T
 
     first = FirstStage(c=np.zeros(edges), A=np.ones((1, edges)), a_hi=budget, x_hi=1.0)
     cuts = _minimum_cuts(_crossings(rows, columns), capacity, capacity * works)
