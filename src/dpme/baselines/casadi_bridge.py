@@ -1,0 +1,126 @@
+"""Call the IPOPT in CasADi's wheel with NumPy functions, so that no expression graph is built."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+import threadpoolctl
+
+from dpme.baselines.equivalent import Equivalent
+from dpme.baselines.objective import Objective
+from dpme.baselines.progress import Progress
+from dpme.errors import ModelError
+from dpme.problems.fields import Array
+from dpme.protocol import Run
+
+
+class _BundledBlas(threadpoolctl.OpenBLASController):
+    """CasADi renames its OpenBLAS, which hides it from threadpoolctl."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+class _Function(ca.Callback):
+    """A Python function of flat arrays, which works on CasADi's own buffers."""
+
+    def __init__(
+        self, name: str, inputs: list[Any], outputs: list[Any], body: Callable[..., list[Any]]
+    ) -> None:
+        ca.Callback.__init__(self)
+        self._inputs, self._outputs, self._body = inputs, outputs, body
+        self.construct(name, {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return self._inputs[index]
+
+    def get_sparsity_out(self, index: int) -> Any:
+        return self._outputs[index]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        values = self._body(*(np.frombuffer(b"" if part is None else part) for part in arguments))
+        for result, value in zip(results, values, strict=True):
+            if result is not None:
+                np.frombuffer(result)[:] = value
+        return 0
+
+
+class _Program(_Function):
+    """The objective and the rows, under the names that CasADi requires."""
+
+    def get_name_in(self, index: int) -> str:
+        return "xp"[index]
+
+    def get_name_out(self, index: int) -> str:
+        return "fg"[index]
+
+
+@cache
+def load() -> Any:
+    """Load IPOPT, and return the control of its thread pools."""
+    ca.has_nlpsol("ipopt")
+    threadpoolctl.register(_BundledBlas)
+    return threadpoolctl.ThreadpoolController()
+
+
+def minimise(
+    model: Equivalent, run: Run, options: dict[str, Any], progress: Progress
+) -> tuple[Array, int, str]:
+    """Return the last iterate, the iteration count and IPOPT's status."""
+
+    def report(v: Array, objective: Array, *_: Array) -> list[bool]:
+        with progress.holding_errors():
+            progress.record(v, float(objective[0]))
+        return [progress.should_stop]
+
+    A, objective = model.A, Objective(model)
+    point, rows = ca.Sparsity.dense(A.shape[1]), ca.Sparsity.dense(A.shape[0])
+    number, nothing = ca.Sparsity.dense(1), ca.Sparsity.dense(0)
+    inputs = [point, nothing]
+    nlp = _Program("nlp", inputs, [number, rows], lambda v, _: [objective.value(v), A @ v])
+    functions = {
+        "grad_f": _Function(
+            "grad_f",
+            inputs,
+            [number, point],
+            lambda v, _: [objective.value(v), objective.gradient(v)],
+        ),
+        "jac_g": _Function("jac_g", inputs, [rows, _sparsity(A)], lambda v, _: [A @ v, A.data]),
+        "hess_lag": _Function(
+            "hess_lag",
+            [*inputs, number, rows],
+            [_sparsity(objective.pattern)],
+            lambda v, _, scale, __: [scale * objective.hessian(v)],
+        ),
+        "iteration_callback": _Function(
+            "report", [point, number, rows, point, rows, nothing], [number], report
+        ),
+    }
+    settings = {"print_time": False, "calc_lam_p": False, "no_nlp_grad": True, "ipopt": options}
+    with load().limit(limits=run.threads), progress.solving():
+        try:
+            solver = ca.nlpsol("equivalent", "ipopt", nlp, settings | functions)
+        except RuntimeError as error:
+            raise ModelError(str(error)) from None
+        solution = solver(
+            x0=model.start(run.x0), lbx=model.lo, ubx=model.hi, lbg=model.row_lo, ubg=model.row_hi
+        )
+    stats = solver.stats()
+    return solution["x"].full().ravel(), stats.get("iter_count", 0), stats["return_status"]
+
+
+def _sparsity(matrix: sp.csc_array) -> Any:
+    return ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())

@@ -1,0 +1,194 @@
+"""The deterministic equivalent: all scenarios in one sparse program over v = (x, y_1, ..., y_S).
+
+    minimise    offset + g'v + v'Hv/2 + sum_s (prob_s w_s'x) y_s'Q_s y_s/2
+    subject to  row_lo <= A v <= row_hi,   lo <= v <= hi
+
+The rows are those of the first stage, then those of each scenario in turn.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dpme.errors import SolverUnavailableError
+from dpme.problems.bilinear import BilinearProblem
+from dpme.problems.fields import Array, Index, Matrix, Vector
+from dpme.problems.memory import require_memory
+from dpme.problems.stages import Scenarios
+
+_BUILD_BYTES_PER_ENTRY = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Cubic:
+    """The term sum_s u_s r_s, with u = weights @ v and r_s = y_s'Q_s y_s/2."""
+
+    weights: sp.csr_array  # (S, n): prob_s w_s, in the columns of x
+    Q: sp.csr_array  # (n, n): symmetric, with one block per scenario
+    owner: Index  # (n,): the scenario of each y; the entries for x meet only zeros
+
+    def value(self, v: Array) -> float:
+        return float((self.weights @ v) @ self._halves(v))
+
+    def gradient(self, v: Array) -> Array:
+        by_y = (self.weights @ v)[self.owner] * (self.Q @ v)
+        return np.asarray(self.weights.T @ self._halves(v) + by_y)
+
+    def _halves(self, v: Array) -> Array:
+        return np.bincount(self.owner, v * (self.Q @ v)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Equivalent:
+    """The program in this module's docstring. `cubic` is None where it is quadratic."""
+
+    n1: int
+    offset: float
+    g: Array
+    H: sp.csc_array  # the upper triangle
+    cubic: Cubic | None
+    A: sp.csc_array
+    row_lo: Array
+    row_hi: Array
+    lo: Array
+    hi: Array
+
+    def start(self, x0: Array) -> Array:
+        return np.concatenate([x0, np.zeros(len(self.g) - self.n1)])
+
+
+def build(problem: BilinearProblem, solver: str, bytes_per_entry: float = 0.0) -> Equivalent:
+    """Assemble it for a solver that needs so much memory per variable, row and nonzero."""
+    first, second = problem.first, _finite_scenarios(problem, solver)
+    count, n1, n2 = len(second), len(first.c), second.q.size
+    require_memory(
+        (_BUILD_BYTES_PER_ENTRY + bytes_per_entry) * entry_count(problem, solver),
+        f"{solver}, on the deterministic equivalent of {count:,} scenarios,",
+    )
+    n, m1, m2 = n1 + count * n2, len(first.a_lo), second.W.height
+    x_at = np.zeros(count, dtype=np.intp)
+    y_at = n1 + n2 * np.arange(count)
+    rows_at = m1 + m2 * np.arange(count)
+    weight = second.prob * second.w0.columns()[0]
+
+    rows = [_triplets(first.A), _tiled(second.T, rows_at, x_at), _tiled(second.W, rows_at, y_at)]
+    curvature = [
+        _triplets(sp.triu(first.P)),
+        _tiled(second.D, x_at, y_at, second.prob),
+        _tiled(_outer(second.w, second.q), x_at, y_at, second.prob),
+        _upper(_tiled(second.Q, y_at, y_at, weight)),
+    ]
+    return Equivalent(
+        n1=n1,
+        offset=problem.offset,
+        g=np.concatenate([first.c, _stacked(second.q.columns() * weight, count)]),
+        H=_assemble(curvature, (n, n)),
+        cubic=_cubic(second, y_at, n),
+        A=_assemble(rows, (m1 + count * m2, n)),
+        row_lo=np.concatenate([first.a_lo, _stacked(second.h_lo.columns(), count)]),
+        row_hi=np.concatenate([first.a_hi, _stacked(second.h_hi.columns(), count)]),
+        lo=np.concatenate([first.x_lo, _stacked(second.y_lo.columns(), count)]),
+        hi=np.concatenate([first.x_hi, _stacked(second.y_hi.columns(), count)]),
+    )
+
+
+def size(problem: BilinearProblem) -> tuple[int, int]:
+    """Rows and columns as the paper's Table 1 counts them: each finite bound is a row too."""
+    first, second = problem.first, _finite_scenarios(problem, "Counting rows and columns")
+    count = len(second)
+    rows = len(first.a_lo) + count * second.W.height + np.isfinite([first.x_lo, first.x_hi]).sum()
+    for bound in second.y_lo, second.y_hi:
+        rows += count * np.isfinite(np.delete(bound.base, bound.varying)).sum()
+        rows += np.isfinite(bound.values).sum()
+    return int(rows), len(first.c) + count * second.q.size
+
+
+def entry_count(problem: BilinearProblem, solver: str) -> int:
+    """At most so many variables, rows and nonzeros, found without building anything."""
+    first, second = problem.first, _finite_scenarios(problem, solver)
+    n2 = second.q.size
+    each = n2 + second.W.height + second.W.nnz + second.T.nnz + second.D.nnz + second.Q.nnz
+    each += len(_support(second.w)) * n2
+    return int(len(second) * each + len(first.c) + len(first.a_lo) + first.A.nnz + first.P.nnz)
+
+
+def _finite_scenarios(problem: BilinearProblem, solver: str) -> Scenarios:
+    second = problem.scenarios
+    if not isinstance(second, Scenarios):
+        raise SolverUnavailableError(
+            f"{solver} needs a finite set of scenarios, and this problem has a sampler. "
+            'Draw the scenarios first, or use method="sampled".'
+        )
+    for present, what in (
+        (problem.first._cones, "conic constraints in its first stage"),
+        (second._cones, "conic constraints in its second stage"),
+        (getattr(second, "_concave", None), "a second-stage cost that is strictly concave in x"),
+    ):
+        if present:
+            raise SolverUnavailableError(
+                f"{solver} takes only linear rows and the costs of the array form, and this "
+                f'problem has {what}. Use method="accelerated".'
+            )
+    return second
+
+
+_Triplets = tuple[Index, Index, Array]
+
+
+def _triplets(matrix: sp.sparray) -> _Triplets:
+    entries = sp.coo_array(matrix)
+    return entries.row, entries.col, entries.data
+
+
+def _upper(part: _Triplets) -> _Triplets:
+    rows, cols, values = part
+    kept = rows <= cols
+    return rows[kept], cols[kept], values[kept]
+
+
+def _stacked(columns: Array, count: int) -> Array:
+    """One scenario's entries after another's."""
+    return np.broadcast_to(columns, (len(columns), count)).T.ravel()
+
+
+def _tiled(field: Matrix, top: Index, left: Index, scale: Array | float = 1.0) -> _Triplets:
+    """Each scenario's matrix, times its scale, with its corner at (top[s], left[s])."""
+    values = _stacked(field.entries.columns() * scale, len(top))
+    return (top[:, None] + field.rows).ravel(), (left[:, None] + field.cols).ravel(), values
+
+
+def _assemble(parts: list[_Triplets], shape: tuple[int, int]) -> sp.csc_array:
+    rows, cols, values = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))
+    matrix = sp.csc_array((values, (rows, cols)), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _support(field: Vector) -> Index:
+    return np.union1d(np.flatnonzero(field.base), field.varying)
+
+
+def _outer(left: Vector, right: Vector) -> Matrix:
+    """Each scenario's outer product."""
+    used = _support(left)
+    products = left.columns()[used, None] * right.columns()
+    values = products.reshape(-1, products.shape[-1])
+    entries = Vector(values[:, 0], np.arange(len(values)), values)
+    rows, cols = np.repeat(used, right.size), np.tile(np.arange(right.size), len(used))
+    return Matrix(left.size, right.size, rows, cols, entries)
+
+
+def _cubic(second: Scenarios, y_at: Index, n: int) -> Cubic | None:
+    if not second.Q.nnz or not len(_support(second.w)):
+        return None
+    scenarios = np.arange(len(second))
+    as_row = _outer(Vector.shared(np.ones(1)), second.w)
+    weights = _tiled(as_row, scenarios, np.zeros_like(scenarios), second.prob)
+    return Cubic(
+        weights=_assemble([weights], (len(second), n)).tocsr(),
+        Q=_assemble([_tiled(second.Q, y_at, y_at)], (n, n)).tocsr(),
+        owner=np.concatenate([np.zeros(y_at[0], np.intp), np.repeat(scenarios, second.q.size)]),
+    )

@@ -1,0 +1,83 @@
+"""IPOPT with MUMPS, from CasADi's wheel, on the deterministic equivalent."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any
+
+from dpme.baselines import equivalent
+from dpme.baselines.progress import Progress, infeasible, unbounded
+from dpme.errors import ModelError, SolverUnavailableError
+from dpme.problems.settings import require_count
+from dpme.protocol import Outcome, Run, Stop
+
+_BYTES_PER_ENTRY = 250
+_STOPS: dict[str, Stop] = {
+    "Maximum_Iterations_Exceeded": "iteration_limit",
+    "User_Requested_Stop": "time_limit",
+    "Maximum_CpuTime_Exceeded": "time_limit",
+    "Maximum_WallTime_Exceeded": "time_limit",
+}
+
+
+@dataclass(frozen=True)
+class Ipopt:
+    """A local solve. `options` are IPOPT's own, and replace those in docs/baselines.md."""
+
+    max_iterations: int = 3000
+    options: Mapping[str, float | str] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        require_count("max_iterations", self.max_iterations)
+        if not isinstance(self.options, Mapping):
+            raise ModelError(f"options is {self.options!r}, but must map IPOPT's names to values.")
+        for name, value in self.options.items():
+            if not isinstance(name, str) or type(value) not in (int, float, str):
+                raise ModelError(f"options[{name!r}] is {value!r}, but must be a number or text.")
+        object.__setattr__(self, "options", dict(self.options))
+
+    @property
+    def name(self) -> str:
+        return "ipopt"
+
+    def unavailable(self) -> str | None:
+        """Why this solver cannot run here, or None."""
+        missing = [package for package in ("casadi", "threadpoolctl") if not find_spec(package)]
+        return f"IPOPT needs a package: pip install {' '.join(missing)}" if missing else None
+
+    def prepare(self) -> None:
+        """Load the solver, so that a timed run need not."""
+        if reason := self.unavailable():
+            raise SolverUnavailableError(reason)
+        from dpme.baselines import casadi_bridge
+
+        casadi_bridge.load()
+
+    def run(self, run: Run) -> Outcome:
+        self.prepare()
+        from dpme.baselines import casadi_bridge
+
+        model = equivalent.build(run.problem, "IPOPT", _BYTES_PER_ENTRY)
+        progress = Progress(run)
+        options = self._options(run, model)
+        v, iterations, status = casadi_bridge.minimise(model, run, options, progress)
+        if status == "Infeasible_Problem_Detected":
+            raise infeasible("IPOPT")
+        if status == "Diverging_Iterates":
+            raise unbounded("IPOPT")
+        return progress.outcome(v, iterations, _STOPS.get(status, "finished"), f"IPOPT: {status}")
+
+    def _options(self, run: Run, model: equivalent.Equivalent) -> dict[str, Any]:
+        return {
+            "print_level": 0,
+            "sb": "yes",
+            "max_iter": self.max_iterations,
+            "tol": run.tol / 100,
+            "mumps_pivot_order": 6,
+            "jac_c_constant": "yes",
+            "jac_d_constant": "yes",
+            "hessian_constant": "no" if model.cubic else "yes",
+            **self.options,
+        }
