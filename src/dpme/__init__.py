@@ -10,6 +10,7 @@ from dpme.errors import (
 )
 from dpme.problems.archive import load
 from dpme.problems.bilinear import BilinearProblem
+from dpme.problems.smps import read_smps
 from dpme.problems.stages import FirstStage, Scenarios
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "UnboundedError",
     "families",
     "load",
+    "read_smps",
 ]
