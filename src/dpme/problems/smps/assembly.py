@@ -50,6 +50,7 @@ def assemble(core: Core, periods: Periods, stoch: Stoch) -> BilinearProblem:
     layout = Layout(core, periods, [entry for source in sources for entry in source.entries])
     with _naming(core.path):
         first = layout.first_stage()
+        layout.require_convex_recourse()
     with _naming(stoch.path):
         scenarios = _enumerated(layout, sources) or _sampler(layout, sources, stoch)
     # MPS moves the objective's constant to the right-hand side.

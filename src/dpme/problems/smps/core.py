@@ -282,4 +282,4 @@ def _only_word(section: Section) -> tuple[Line, str]:
     words = section.header.words[1:] + [word for line in section.lines for word in line.words]
     if len(words) != 1:
         raise section.header.error(f"{section.name} takes one word, but has {len(words)}.")
-    return (section.lines or [section.header])[0], words[0]
+    return next(section.lines, section.header), words[0]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpme.errors import ModelError
+from dpme.problems import validation
 from dpme.problems.fields import Array, Index, Matrix, Vector
 from dpme.problems.smps.core import Core, Entry, Kind
 from dpme.problems.smps.periods import Periods
@@ -60,8 +61,12 @@ class Layout:
         self._P, self._D, self._Q = self._hessian(0, 0), self._hessian(0, 1), self._hessian(1, 1)
 
     def first_stage(self) -> FirstStage:
-        cost, *bounds = self._costs_and_bounds(0, _NO_OUTCOMES)
-        return FirstStage(cost, self._A.filled(_NO_OUTCOMES), *bounds, P=self._P)
+        c, a_lo, a_hi, x_lo, x_hi = self._costs_and_bounds(0, _NO_OUTCOMES)
+        return FirstStage(c, self._A.filled(_NO_OUTCOMES), a_lo, a_hi, x_lo, x_hi, self._P)
+
+    def require_convex_recourse(self) -> None:
+        """Q comes from the core alone, so its faults are the core file's."""
+        validation.require_semidefinite("Q", self._Q)
 
     def scenarios(self, outcomes: Array, prob: Array) -> Scenarios:
         q, h_lo, h_hi, y_lo, y_hi = self._costs_and_bounds(1, outcomes)

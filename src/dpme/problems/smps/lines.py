@@ -12,12 +12,14 @@ import zlib
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 from dpme.errors import ModelError
 from dpme.problems.parsing import INFINITE_BOUND
 
 _Parsed = TypeVar("_Parsed")
+_Record: TypeAlias = tuple[int, str]
+_Splitter: TypeAlias = Callable[[str], list[str]]
 _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
     b"BZh": bz2.decompress,
@@ -26,11 +28,14 @@ _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 _NAME_FIELDS = ((4, 12), (14, 22), (39, 47))
 _TITLES = ("NAME", "TIME", "STOCH")
+_ENDS = ("ENDATA", "ENDDATA")
+# Elsewhere on a line, a name may hold or start with * or $.
+_COMMENT = re.compile(r"^\*.*|\s(\*+|\$)(\s.*|$)|(?<=\d|\.)\s+\$(?!\S*\s+[-+.\d]).*")
 # Byte-order marks, the end-of-file mark of DOS, and the padding of record-based systems.
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a\0]")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Line:
     path: Path
     number: int
@@ -44,12 +49,10 @@ class Line:
         return f"{self.path}, line {self.number}: {message}"
 
     def error(self, message: str) -> ModelError:
-        error = ModelError(self.says(message))
-        error.__dict__["line"] = self.number
-        return error
+        return ModelError(self.says(message))
 
     def malformed(self, layout: str) -> ModelError:
-        return self.error(f"expected {layout}, but found '{' '.join(self.words)[:80]}'.")
+        return self.error(f"expected {layout}, but found {' '.join(self.words)[:80]!r}.")
 
     def value(self, word: str, infinite: bool = False) -> float:
         """Read a number. Where `infinite` is allowed, 1e20 or more counts as such."""
@@ -67,11 +70,15 @@ class Line:
 @dataclass(frozen=True)
 class Section:
     header: Line
-    lines: list[Line] = field(default_factory=list)
+    name: str
+    split: _Splitter
+    records: list[_Record] = field(default_factory=list)
 
     @property
-    def name(self) -> str:
-        return self.header.keyword
+    def lines(self) -> Iterator[Line]:
+        """Split as they are needed, since a stoch file can have millions."""
+        path = self.header.path
+        return (Line(path, number, self.split(content)) for number, content in self.records)
 
     @property
     def options(self) -> list[str]:
@@ -90,13 +97,20 @@ def parse_file(
     try:
         return parse(_sections(path, text, known, str.split))
     except ModelError as free:
-        if all(_fixed_fields(line) == line.split() for _, line in text):
+        spaced = {number for number, line in text if _fixed_fields(line) != line.split()}
+        if not spaced:
             raise
         try:
             return parse(_sections(path, text, known, _fixed_fields))
         except ModelError as fixed:
-            # The reading that got further is the one that the author meant.
-            raise max(free, fixed, key=lambda error: getattr(error, "line", math.inf)) from None
+            # Fixed columns were meant if they got past a line that free columns could not read.
+            stop = _line_reached(free)
+            raise fixed if stop in spaced and _line_reached(fixed) > stop else free from None
+
+
+def _line_reached(error: ModelError) -> float:
+    place = re.search(r", line (\d+): ", str(error))
+    return int(place[1]) if place else math.inf
 
 
 def _decode(path: Path) -> str:
@@ -115,13 +129,13 @@ def _decode(path: Path) -> str:
     return re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
 
 
-def _significant_lines(path: Path) -> list[tuple[int, str]]:
+def _significant_lines(path: Path) -> list[_Record]:
     """Number the lines, and drop the blank ones and the comments."""
     text = _INVISIBLE.sub("", _decode(path)).replace("\u2212", "-")
     lines = []
     for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
         if "*" in line or "$" in line:
-            line = re.sub(r"^\*.*|^\s+\*+(\s.*|$)|\s\$(\s.*|$)", "", line)
+            line = _COMMENT.sub("", line)
         if line.strip():
             lines.append((number, line.rstrip()))
     if not lines:
@@ -143,57 +157,52 @@ def _fixed_fields(line: str) -> list[str]:
 
 
 def _sections(
-    path: Path,
-    text: list[tuple[int, str]],
-    known: Collection[str],
-    split: Callable[[str], list[str]],
+    path: Path, text: list[_Record], known: Collection[str], split: _Splitter
 ) -> list[Section]:
     sections: list[Section] = []
-    lines = _classified(path, text, known, split)
-    for line, is_header in lines:
+    records = zip(text, _header_flags(text, known), strict=True)
+    for record, is_header in records:
+        if not is_header and sections and sections[-1].name not in _TITLES:
+            sections[-1].records.append(record)
+            continue
+        line = Line(path, record[0], record[1].split())
         if not is_header:
-            if not sections or sections[-1].name in _TITLES:
-                raise line.malformed("a section name in the first column")
-            sections[-1].lines.append(line)
-        elif line.keyword == "ENDATA":
-            _require_no_sequel(lines, known)
+            raise line.malformed("a section name in the first column")
+        if line.keyword in _ENDS:
+            _require_no_sequel(path, (later for later, flag in records if flag), known)
             return [section for section in sections if section.name not in _TITLES]
-        elif line.keyword in known:
-            sections.append(Section(line))
-        else:
+        if line.keyword not in known:
             raise line.error(
-                f"the section {line.words[0][:40]} is unknown or not supported. "
+                f"the section {line.words[0][:40]!r} is unknown or not supported. "
                 f"This file may have {', '.join(known)}."
             )
+        sections.append(Section(line, line.keyword, split))
     raise Line(path, text[-1][0], []).error("the file ends without ENDATA. Is it cut short?")
 
 
-def _classified(
-    path: Path,
-    text: list[tuple[int, str]],
-    known: Collection[str],
-    split: Callable[[str], list[str]],
-) -> Iterator[tuple[Line, bool]]:
-    """Yield each line, and whether it is a header. Free columns need not indent their data."""
-    indents_data = any(content[0].isspace() for _, content in text)
-    for position, (number, content) in enumerate(text):
-        line = Line(path, number, split(content))
-        count = len(line.words)
+def _header_flags(text: list[_Record], known: Collection[str]) -> Iterator[bool]:
+    """Headers start in the first column, but in free columns so may the data."""
+    keywords = {*known, *_ENDS}
+    indents_data = any(content[0].isspace() for _, content in text[1:])
+    yield True
+    for _, content in text[1:]:
         if content[0].isspace():
-            yield line, count == 1 and line.keyword == "ENDATA"
-        elif position and count > 2 and is_number(line.words[-1]):
-            yield line, False
-        elif line.keyword in known or line.keyword == "ENDATA" or not position:
-            yield line, True
+            yield content.lstrip().upper() in keywords
+            continue
+        words = content.upper().split()
+        if len(words) > 2 and is_number(words[-1]):
+            yield False
+        elif len(words) == 1:
+            yield not words[0].startswith(("MAX", "MIN"))
         else:
-            is_sense = count == 1 and line.keyword.startswith(("MAX", "MIN"))
-            yield line, not is_sense and (indents_data or count == 1)
+            yield indents_data or words[0] in keywords
 
 
-def _require_no_sequel(rest: Iterator[tuple[Line, bool]], known: Collection[str]) -> None:
+def _require_no_sequel(path: Path, headers: Iterator[_Record], known: Collection[str]) -> None:
     """Remarks may follow ENDATA, but a further section would be lost without a word."""
-    for line, is_header in rest:
-        if is_header and line.keyword in known and len(line.words) <= 3:
+    for number, content in headers:
+        line = Line(path, number, content.split())
+        if line.keyword in known and len(line.words) <= 3:
             raise line.error(f"{line.words[0]} comes after ENDATA. Move it up, or delete it.")
 
 

@@ -69,6 +69,8 @@ def _implicit(listed: list[Line], core: Core) -> Periods:
             "the second stage must start after the first, in the order of the core file's "
             "columns and rows, and the first stage needs at least one column."
         )
+    if rows[0] == rows[1] == core.objective:
+        rows[1] = 0
     return Periods(
         names,
         [int(row >= rows[1]) for row in range(len(core.rows))],

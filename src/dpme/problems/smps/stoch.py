@@ -12,7 +12,7 @@ import numpy as np
 from dpme.problems.memory import require_memory
 from dpme.problems.smps.core import BOUND_SIDES, Core, Entry, pairs
 from dpme.problems.smps.distributions import Continuous, Discrete, Source
-from dpme.problems.smps.lines import Catalogue, Line, Section, parse_file
+from dpme.problems.smps.lines import Catalogue, Line, Section, is_number, parse_file
 from dpme.problems.smps.periods import Periods
 
 _SECTIONS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")
@@ -37,7 +37,7 @@ def read_stoch(path: Path, core: Core, periods: Periods) -> Stoch:
     return parse_file(path, _SECTIONS, lambda found: _Reader(core, periods).read(path, found))
 
 
-@dataclass
+@dataclass(slots=True)
 class _Outcome:
     prob: float
     parent: int | None
@@ -83,6 +83,7 @@ class _Reader:
         self.tables: dict[object, _Table] = {}
         self.owners: dict[Entry, _Table | Continuous] = {}
         self.lines: dict[Entry, Line] = {}
+        self.resolved: dict[tuple[str, str], Entry] = {}
         self.scenarios = Catalogue("earlier scenario")
         self.labels: dict[str, Line] = {}
         self.mode = "REPLACE"
@@ -230,7 +231,7 @@ class _Reader:
                 f"{self.core.describe(entry)} already has a distribution, from line "
                 f"{self.lines[entry].number}. Keep one of them."
             )
-        self.lines[entry] = line
+        self.lines.setdefault(entry, line)
 
     def _names_a_coefficient(self, line: Line) -> bool:
         """A column may be called UP, BL or SC."""
@@ -254,6 +255,11 @@ class _Reader:
         return [Entry(side, column=column) for side in BOUND_SIDES[line.keyword]], 2 + named
 
     def _entry(self, name: str, row_name: str, line: Line) -> Entry:
+        if (name, row_name) not in self.resolved:
+            self.resolved[name, row_name] = self._resolve(name, row_name, line)
+        return self.resolved[name, row_name]
+
+    def _resolve(self, name: str, row_name: str, line: Line) -> Entry:
         section = self._set_called(name, line)
         if section == "BOUNDS":
             raise line.error("a random bound needs its type. Start the line with UP, LO or FX.")
@@ -288,6 +294,8 @@ class _Reader:
             raise line.error(f"only the first {section} set, {sets.names[0]}, is used, not {name}.")
 
     def _period(self, line: Line, label: str) -> None:
+        if is_number(label) and label not in self.periods.names and label not in ("1", "2"):
+            raise line.error(f"there is a number, {label}, where the period's name belongs.")
         if self.periods.names.find(label) != 0 or len(self.periods.names) < 2:
             self.labels.setdefault(label.casefold(), line)
 

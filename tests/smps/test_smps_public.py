@@ -1,0 +1,39 @@
+"""Published problems, which belong to their authors and are kept beside the repository."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from smps_support import optimum
+
+import dpme
+
+COLLECTION = Path(__file__).resolve().parents[3] / "shared" / "smps"
+INDEX = COLLECTION / "optima.csv"
+ROWS = list(csv.DictReader(INDEX.read_text().splitlines())) if INDEX.exists() else []
+
+pytestmark = pytest.mark.skipif(not ROWS, reason="the public SMPS problems are not in ../shared")
+
+
+@pytest.mark.filterwarnings("ignore:prob sums to")
+@pytest.mark.parametrize(
+    "row", [pytest.param(row, id=row["name"]) for row in ROWS if float(row["scenarios"]) < 1000]
+)
+def test_the_deterministic_equivalent_has_the_published_optimum(row):
+    problem = dpme.read_smps(COLLECTION / row["name"], relax_integers=row["name"] == "farmer")
+    assert problem.scenario_count == int(row["scenarios"])
+    assert optimum(problem) == pytest.approx(float(row["optimum"]), rel=1e-8)
+
+
+def test_a_million_scenarios_store_only_their_random_entries():
+    second = dpme.read_smps(COLLECTION / "lands_1e6").scenarios
+    assert second.h_lo.values.shape == (3, 1_000_000)
+    assert second.h_hi.values.size == second.W.entries.values.size == second.q.values.size == 0
+    assert len(np.unique(second.h_lo.values.T @ [1e6, 1e3, 1])) == 1_000_000
+
+
+def test_a_trillion_scenarios_become_a_sampler():
+    problem = dpme.read_smps(COLLECTION / "20term")
+    assert problem.scenario_count is None
+    assert len(problem.scenarios(np.random.default_rng(0), 100).h_lo.varying) == 40
