@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -91,7 +92,7 @@ def minimise(
     number, nothing = ca.Sparsity.dense(1), ca.Sparsity.dense(0)
     inputs = [point, nothing]
     nlp = _Program("nlp", inputs, [number, rows], lambda v, _: [objective.value(v), A @ v])
-    functions = {
+    functions: dict[str, Any] = {
         "grad_f": _Function(
             "grad_f",
             inputs,
@@ -114,13 +115,24 @@ def minimise(
         try:
             solver = ca.nlpsol("equivalent", "ipopt", nlp, settings | functions)
         except RuntimeError as error:
-            raise ModelError(str(error)) from None
-        solution = solver(
-            x0=model.start(run.x0), lbx=model.lo, ubx=model.hi, lbg=model.row_lo, ubg=model.row_hi
-        )
+            reason = re.sub(r"^\S+:\d+: ", "", str(error).splitlines()[-1])
+            raise ModelError(f"IPOPT refused its options ({reason}): {options}") from None
+        lbg, ubg = _row_bounds(model)
+        solution = solver(x0=model.start(run.x0), lbx=model.lo, ubx=model.hi, lbg=lbg, ubg=ubg)
     stats = solver.stats()
-    return solution["x"].full().ravel(), stats.get("iter_count", 0), stats["return_status"]
+    iterations = stats["iter_count"] if "iterations" in stats else 0  # else it is uninitialised
+    return solution["x"].full().ravel(), iterations, stats["return_status"]
+
+
+def _row_bounds(model: Equivalent) -> tuple[Array, Array]:
+    """IPOPT refuses more equations than variables, even dependent ones, but takes thin ranges."""
+    equal = model.row_lo == model.row_hi
+    if equal.sum() <= (model.lo < model.hi).sum():
+        return model.row_lo, model.row_hi
+    slack = np.where(equal, 1e-10 * np.maximum(1, abs(model.row_lo)), 0.0)
+    return model.row_lo - slack, model.row_hi + slack
 
 
 def _sparsity(matrix: sp.csc_array) -> Any:
-    return ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    height, width = matrix.shape
+    return ca.Sparsity(height, width, matrix.indptr.tolist(), matrix.indices.tolist())

@@ -59,13 +59,18 @@ class Equivalent:
     def start(self, x0: Array) -> Array:
         return np.concatenate([x0, np.zeros(len(self.g) - self.n1)])
 
+    def quadratic_form(self) -> sp.coo_array:
+        """The upper triangle F with v'Fv = v'Hv/2."""
+        H = self.H.tocoo()
+        return sp.coo_array((np.where(H.row == H.col, H.data / 2, H.data), H.coords), H.shape)
+
 
 def build(problem: BilinearProblem, solver: str, bytes_per_entry: float = 0.0) -> Equivalent:
     """Assemble it for a solver that needs so much memory per variable, row and nonzero."""
-    first, second = problem.first, _finite_scenarios(problem, solver)
+    first, second = problem.first, finite_scenarios(problem, solver)
     count, n1, n2 = len(second), len(first.c), second.q.size
     require_memory(
-        (_BUILD_BYTES_PER_ENTRY + bytes_per_entry) * entry_count(problem, solver),
+        (_BUILD_BYTES_PER_ENTRY + bytes_per_entry) * _entry_count(problem, solver),
         f"{solver}, on the deterministic equivalent of {count:,} scenarios,",
     )
     n, m1, m2 = n1 + count * n2, len(first.a_lo), second.W.height
@@ -95,27 +100,37 @@ def build(problem: BilinearProblem, solver: str, bytes_per_entry: float = 0.0) -
     )
 
 
+def shape(problem: BilinearProblem, solver: str) -> tuple[int, int]:
+    """The shape of A, found without building it."""
+    first, second = problem.first, finite_scenarios(problem, solver)
+    count = len(second)
+    return len(first.a_lo) + count * second.W.height, len(first.c) + count * second.q.size
+
+
 def size(problem: BilinearProblem) -> tuple[int, int]:
     """Rows and columns as the paper's Table 1 counts them: each finite bound is a row too."""
-    first, second = problem.first, _finite_scenarios(problem, "Counting rows and columns")
+    what = "The deterministic equivalent"
+    first, second = problem.first, finite_scenarios(problem, what)
+    rows, columns = shape(problem, what)
     count = len(second)
-    rows = len(first.a_lo) + count * second.W.height + np.isfinite([first.x_lo, first.x_hi]).sum()
+    rows += np.isfinite([first.x_lo, first.x_hi]).sum()
     for bound in second.y_lo, second.y_hi:
         rows += count * np.isfinite(np.delete(bound.base, bound.varying)).sum()
         rows += np.isfinite(bound.values).sum()
-    return int(rows), len(first.c) + count * second.q.size
+    return int(rows), columns
 
 
-def entry_count(problem: BilinearProblem, solver: str) -> int:
+def _entry_count(problem: BilinearProblem, solver: str) -> int:
     """At most so many variables, rows and nonzeros, found without building anything."""
-    first, second = problem.first, _finite_scenarios(problem, solver)
+    first, second = problem.first, finite_scenarios(problem, solver)
     n2 = second.q.size
     each = n2 + second.W.height + second.W.nnz + second.T.nnz + second.D.nnz + second.Q.nnz
     each += len(_support(second.w)) * n2
     return int(len(second) * each + len(first.c) + len(first.a_lo) + first.A.nnz + first.P.nnz)
 
 
-def _finite_scenarios(problem: BilinearProblem, solver: str) -> Scenarios:
+def finite_scenarios(problem: BilinearProblem, solver: str) -> Scenarios:
+    """The scenarios, unless the problem has no deterministic equivalent of this form."""
     second = problem.scenarios
     if not isinstance(second, Scenarios):
         raise SolverUnavailableError(

@@ -67,14 +67,22 @@ class Ipopt:
             raise infeasible("IPOPT")
         if status == "Diverging_Iterates":
             raise unbounded("IPOPT")
+        if status == "Invalid_Option":
+            raise ModelError(f"IPOPT cannot run with the options {self.options}. Correct them.")
+        if status == "Insufficient_Memory":
+            raise MemoryError("IPOPT ran out of memory. Use fewer scenarios.")
         return progress.outcome(v, iterations, _STOPS.get(status, "finished"), f"IPOPT: {status}")
 
     def _options(self, run: Run, model: equivalent.Equivalent) -> dict[str, Any]:
         return {
             "print_level": 0,
             "sb": "yes",
+            "option_file_name": "",
             "max_iter": self.max_iterations,
             "tol": run.tol / 100,
+            "constr_viol_tol": 1e-7,
+            "diverging_iterates_tol": 1e15,
+            "min_refinement_steps": 0,
             "mumps_pivot_order": 6,
             "jac_c_constant": "yes",
             "jac_d_constant": "yes",

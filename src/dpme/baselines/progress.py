@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from dpme.baselines.highs import nearest_feasible, satisfies_rows
-from dpme.errors import InfeasibleError, UnboundedError
+from dpme.errors import InfeasibleError, SolverUnavailableError, UnboundedError
 from dpme.problems.fields import Array
 from dpme.protocol import Outcome, Run, Stop
 
@@ -63,6 +63,15 @@ class Progress:
         if self._error is not None:
             stop = "interrupted"
         return Outcome(nearest_feasible(self._run.problem.first, x), iterations, stop, message)
+
+
+def refusal(prepare: Callable[[], None]) -> str | None:
+    """Why `prepare` fails, if it does."""
+    try:
+        prepare()
+    except SolverUnavailableError as error:
+        return str(error)
+    return None
 
 
 def infeasible(solver: str) -> InfeasibleError:

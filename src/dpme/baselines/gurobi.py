@@ -1,0 +1,156 @@
+"""Gurobi's spatial branch and bound, which solves the deterministic equivalent globally."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dpme.baselines import equivalent
+from dpme.baselines.progress import Progress, infeasible, refusal, unbounded
+from dpme.engines.gurobi import explaining_errors, open_environment
+from dpme.problems.bilinear import BilinearProblem
+from dpme.problems.fields import Array, Vector
+from dpme.problems.settings import require_positive
+from dpme.problems.stages import Scenarios
+from dpme.protocol import Outcome, Run, Stop
+
+_BYTES_PER_ENTRY = 300
+_BUNDLED_VARIABLES = 2000
+
+
+@dataclass(frozen=True)
+class Gurobi:
+    """A global solve, to a relative `gap` that defaults to a tenth of the run's tolerance."""
+
+    gap: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.gap is not None:
+            require_positive("gap", self.gap, zero=True)
+
+    @property
+    def name(self) -> str:
+        return "gurobi"
+
+    def unavailable(self) -> str | None:
+        """Why this solver cannot run here, or None. A size limit shows only in `run`."""
+        return refusal(self.prepare)
+
+    def prepare(self) -> None:
+        """Load the solver and check its licence, so that a timed run need not."""
+        open_environment().dispose()
+
+    def run(self, run: Run) -> Outcome:
+        rows, columns = equivalent.shape(run.problem, "Gurobi")
+        what = f"a deterministic equivalent of {columns:,} variables and {rows:,} rows"
+        settings = {
+            "Threads": min(run.threads, 1024),
+            "MIPGap": run.tol / 10 if self.gap is None else self.gap,
+            "FeasibilityTol": 1e-9,
+        }
+        with open_environment(**settings) as environment:
+            import gurobipy
+
+            with (
+                explaining_errors(what, 'method="ipopt"'),
+                gurobipy.Model(env=environment) as model,
+            ):
+                if columns > _BUNDLED_VARIABLES:
+                    _try_licence(environment)
+                return _optimise(model, _formulate(model, run.problem, run.x0), run)
+
+
+def _try_licence(environment: Any) -> None:
+    """Meet a size limit on an empty model, before the real one takes minutes to build."""
+    import gurobipy
+
+    with gurobipy.Model(env=environment) as model:
+        model.addMVar(_BUNDLED_VARIABLES + 1)
+        model.optimize()
+
+
+def _formulate(model: Any, problem: BilinearProblem, x0: Array) -> list[Any]:
+    """Fill the model, and return the variables of x."""
+    second = equivalent.finite_scenarios(problem, "Gurobi")
+    weighted = bool(second.w.base.any() or len(second.w.varying))
+    if weighted:
+        problem, rest = copy.copy(problem), copy.copy(second)
+        rest.w0, rest.w = Vector.shared(np.zeros(1)), Vector.shared(np.zeros(len(x0)))
+        problem.scenarios = rest
+    program = equivalent.build(problem, "Gurobi", _BYTES_PER_ENTRY)
+    v = model.addMVar(len(program.g), lb=program.lo, ub=program.hi)
+    v.Start = program.start(x0)
+    A, equal = program.A.tocsr(), program.row_lo == program.row_hi
+    for sense, rhs, kept in (
+        ("=", program.row_lo, equal),
+        (">", program.row_lo, ~equal & np.isfinite(program.row_lo)),
+        ("<", program.row_hi, ~equal & np.isfinite(program.row_hi)),
+    ):
+        model.addMConstr(A[kept], v, sense, rhs[kept])
+    model.update()
+    model.setMObjective(program.quadratic_form().tocsr(), program.g, program.offset)
+    x = v[: program.n1]
+    if weighted:
+        _add_products(model, second, x, v[program.n1 :].reshape(len(second), -1))
+    return list(x.tolist())
+
+
+def _add_products(model: Any, second: Scenarios, x: Any, y: Any) -> None:
+    """Add prob_s u_s r_s, with u_s = w0 + w'x and r_s = q'y + y'Qy/2 as variables.
+
+    That leaves one product a scenario to branch on, and brings a cubic down to quadratics.
+    """
+    u, r = (model.addMVar(len(second), lb=-np.inf) for _ in range(2))
+    for s in range(len(second)):
+        cost = second.q.at(s) @ y[s]
+        if second.Q.nnz:
+            cost += y[s] @ (second.Q.at(s) / 2) @ y[s]
+        model.addConstr(r[s] == cost)
+        model.addConstr(u[s] == second.w0.at(s)[0] + second.w.at(s) @ x)
+    model.update()
+    model.setObjective(model.getObjective() + ((second.prob * u) @ r).item())
+
+
+def _optimise(model: Any, x: list[Any], run: Run) -> Outcome:
+    from gurobipy import GRB
+
+    progress = Progress(run)
+
+    def follow(_: Any, where: int) -> None:
+        with progress.holding_errors():
+            if where == GRB.Callback.MIPSOL:
+                objective = model.cbGet(GRB.Callback.MIPSOL_OBJ)
+                if objective <= model.cbGet(GRB.Callback.MIPSOL_OBJBST):
+                    progress.record(np.array(model.cbGetSolution(x)), objective)
+        if progress.should_stop:
+            model.terminate()
+
+    def solve() -> int:
+        model.Params.TimeLimit = min(max(run.seconds_left(), 0.0), GRB.INFINITY)
+        model.optimize(follow)
+        return int(model.Status)
+
+    point = None
+    with progress.solving():
+        status = solve()
+        if status == GRB.INF_OR_UNBD:
+            model.setObjective(0.0)  # only feasibility tells the two apart
+            status = solve()
+            status = GRB.UNBOUNDED if status == GRB.OPTIMAL else status
+        elif model.SolCount and status != GRB.UNBOUNDED:
+            point = np.array(model.getAttr("X", x))
+            with progress.holding_errors():
+                progress.record(point, model.ObjVal)
+    if status == GRB.INFEASIBLE:
+        raise infeasible("Gurobi")
+    if status == GRB.UNBOUNDED:
+        raise unbounded("Gurobi")
+    stop: Stop = "finished"
+    if status in (GRB.TIME_LIMIT, GRB.INTERRUPTED):
+        stop = "time_limit" if status == GRB.TIME_LIMIT or progress.should_stop else "interrupted"
+    name = next(name for name in dir(GRB.Status) if getattr(GRB.Status, name) == status)
+    iterations = int(model.IterCount + model.BarIterCount)
+    return progress.outcome(point, iterations, stop, f"Gurobi: {name}")

@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from baseline_cases import every_term, infeasible, newsvendor, objective_of, unbounded
+
+import dpme
+from dpme.baselines import equivalent
+from dpme.baselines.highs import nearest_feasible, solve_with_highs
+from dpme.baselines.objective import Objective
+from dpme.problems.cones import Cone
+
+TERMS = [(), ("Q",), ("w",), ("w0",), ("D", "P", "w0"), ("P", "D", "Q", "w")]
+
+
+def differences(function, v, step=1e-5):
+    moves = step * np.eye(len(v))
+    return np.array([function(v + move) - function(v - move) for move in moves]) / (2 * step)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("without", TERMS)
+def test_objective_and_derivatives_match_the_definition(without, count):
+    problem, data = every_term(count=count, without=without)
+    model = equivalent.build(problem, "A test")
+    objective = Objective(model)
+    assert (model.cubic is None) == ("Q" in without or "w" in without)
+    for v in np.random.default_rng(1).normal(size=(2, len(model.g))):
+        assert objective.value(v) == pytest.approx(objective_of(data, v), abs=1e-12)
+        slope = differences(lambda point: objective_of(data, point), v)
+        np.testing.assert_allclose(objective.gradient(v), slope, atol=1e-7)
+        pattern = objective.pattern
+        upper = sp.csc_array((objective.hessian(v), pattern.indices, pattern.indptr), pattern.shape)
+        curvature = differences(objective.gradient, v)
+        np.testing.assert_allclose(upper.toarray(), np.triu(curvature), atol=1e-7)
+
+
+def test_rows_and_bounds_follow_scenario_order():
+    problem, data = every_term()
+    model = equivalent.build(problem, "A test")
+    second = np.hstack([np.vstack(data["T"]), sp.block_diag(list(data["W"])).toarray()])
+    np.testing.assert_array_equal(model.A.toarray(), np.vstack([[1, 1] + [0] * 9, second]))
+    np.testing.assert_array_equal(model.row_lo, [0.5, *data["h_lo"].flat])
+    np.testing.assert_array_equal(model.row_hi, [1.5, *data["h_hi"].flat])
+    np.testing.assert_array_equal(model.lo, [0, 0, *data["y_lo"].flat])
+    np.testing.assert_array_equal(model.hi, [1, 1, *data["y_hi"].flat])
+
+
+@pytest.mark.parametrize(
+    "count, size", [(1000, (93_022, 40_010)), (30_000, (2_790_022, 1_200_010))]
+)
+def test_sizes_are_those_of_the_papers_table(count, size):
+    assert equivalent.size(dpme.families.power_planning(count)) == size
+
+
+def test_size_counts_a_bound_only_in_scenarios_where_it_is_finite():
+    second = dpme.Scenarios(q=[1], W=[[1]], y_lo=-np.inf, y_hi=[[1], [np.inf], [2]])
+    assert equivalent.size(dpme.BilinearProblem(dpme.FirstStage(c=[1]), second)) == (3 + 2 + 1, 4)
+
+
+def test_an_equivalent_beyond_memory_is_refused_before_it_is_built():
+    count = 10**6
+    second = dpme.Scenarios(q=np.ones(1000), W=np.ones((500, 1000)), prob=np.full(count, 1 / count))
+    with pytest.raises(dpme.ModelError, match=r"HiGHS, .* 1,000,000 scenarios, would need .* GB"):
+        solve_with_highs(dpme.BilinearProblem(dpme.FirstStage(c=[1]), second))
+
+
+def test_a_sampler_is_refused():
+    problem = dpme.BilinearProblem(dpme.FirstStage(c=[1]), lambda rng, n: None)
+    with pytest.raises(dpme.SolverUnavailableError, match="has a sampler"):
+        equivalent.size(problem)
+
+
+@pytest.mark.parametrize(
+    "stage, attribute, reason",
+    [
+        ("first", "_cones", "conic constraints in its first stage"),
+        ("scenarios", "_cones", "conic constraints in its second stage"),
+        ("scenarios", "_concave", "strictly concave"),
+    ],
+)
+def test_terms_outside_the_array_form_are_refused(stage, attribute, reason):
+    problem = newsvendor()
+    setattr(getattr(problem, stage), attribute, (Cone("soc", 1),))
+    with pytest.raises(dpme.SolverUnavailableError, match=reason):
+        equivalent.build(problem, "A test")
+
+
+def test_highs_reports_the_optimum_in_the_problems_own_sign():
+    x, objective = solve_with_highs(newsvendor(offset=1.0, sign=-1), 60)
+    assert x == pytest.approx([3])
+    assert objective == pytest.approx(2.75)
+
+
+def test_highs_gives_nothing_when_time_runs_out():
+    problem, _ = every_term(count=300, without=("P", "D", "Q", "w"))
+    assert solve_with_highs(problem, 1e-9) is None
+
+
+@pytest.mark.parametrize(
+    "problem, error",
+    [
+        (infeasible(), dpme.InfeasibleError),
+        (unbounded(), dpme.UnboundedError),
+        (every_term()[0], dpme.ModelError),
+    ],
+)
+def test_highs_raises_where_there_is_no_linear_optimum(problem, error):
+    with pytest.raises(error, match="HiGHS"):
+        solve_with_highs(problem)
+
+
+def test_a_point_outside_the_first_stage_moves_the_least_distance():
+    first = dpme.FirstStage(c=[0, 0], A=[[1, 2]], a_hi=2, x_hi=1.5)
+    assert nearest_feasible(first, np.array([2.0, 1.0])) == pytest.approx([1.5, 0.25])
+    assert nearest_feasible(first, np.array([1.0, 0.5 + 2e-8])) == pytest.approx([1, 0.5], abs=1e-9)
