@@ -26,6 +26,7 @@ REFUSALS = [
     (edited("cor", "2.0", "nan"), "cor, line 10: 'nan' is not a number"),
     (edited("cor", "2.0", "1e999"), "cor, line 10: '1e999' is infinite"),
     (edited("cor", "2.0", ""), "cor, line 10: expected a column"),
+    (edited("cor", "RHS\n", "    Z  COST   STOCK 1\n Z DEMAND 1\nRHS\n"), "cor, line 15: expected"),
     (edited("cor", "SELL      DEMAND", "SELL COST"), "cor, line 13: .* already given on line 12"),
     (edited("cor", "SELL      DEMAND", "SELL OVEN"), "cor, line 13: .* first-stage row OVEN"),
     (edited("cor", "L  DEMAND", "L  OVEN"), "cor, line 8: row OVEN is declared twice"),

@@ -98,7 +98,7 @@ def parse_file(
         return parse(_sections(path, text, known, str.split))
     except ModelError as free:
         spaced = {number for number, line in text if _fixed_fields(line) != line.split()}
-        if not spaced:
+        if not spaced or not all(_keeps_fixed_columns(line) for _, line in text):
             raise
         try:
             return parse(_sections(path, text, known, _fixed_fields))
@@ -144,8 +144,13 @@ def _significant_lines(path: Path) -> list[_Record]:
     return [(number, line[margin:]) for number, line in lines] if margin else lines
 
 
+def _keeps_fixed_columns(line: str) -> bool:
+    gaps = line[3:4] + line[12:14] + line[22:24]
+    return not line[0].isspace() or ("\t" not in line and not gaps.strip())
+
+
 def _fixed_fields(line: str) -> list[str]:
-    if not line.startswith(" ") or "\t" in line:
+    if not line.startswith(" "):
         return line.split()
     for start, stop in _NAME_FIELDS:
         name = line[start:stop].strip()
