@@ -1,0 +1,66 @@
+"""Lay out a lowered cost as the arrays q, Q and D, and the weight as w0 and w."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dpme.problems.fields import Index, Vector
+from dpme.problems.modelling.forms import Form, Mask
+from dpme.problems.modelling.slots import MatrixTable, Table
+from dpme.problems.modelling.stage import Stage
+
+
+class Costs:
+    """The arrays as functions of `theta`. Every term of `cost` holds one of the stage's columns."""
+
+    def __init__(self, stage: Stage, cost: Form, column: Index) -> None:
+        n1, n2 = stage.earlier, len(stage.columns)
+        linear, bilinear = cost.terms(cost.left == 0), cost.terms(_is_earlier(stage, cost))
+        quadratic = cost.terms(column[cost.left] >= 0).scaled(2)
+        self.q = Table(replace(linear, shape=(n2,), entry=column[linear.right]))
+        self.D = MatrixTable(bilinear, bilinear.left - 1, column[bilinear.right], (n1, n2))
+        self.Q = MatrixTable(quadratic, column[quadratic.left], column[quadratic.right], (n2, n2))
+        self.rest = cost.terms((cost.left > n1) & (column[cost.left] < 0))
+        """The terms that are nonlinear in the earlier decisions."""
+
+
+def with_columns(stage: Stage, cost: Form, is_weighted: bool) -> Form:
+    """Give each term of the second stage's cost a column, as the array form needs."""
+    is_bare = cost.right == 0
+    if is_weighted and (is_linear := is_bare & _is_earlier(stage, cost)).any():
+        # The weight multiplies only q'y, so a cost that is linear in x must pass through a row.
+        label = "the cost's terms in x"
+        copy = stage.auxiliary((), label)
+        stage.require(cost.terms(is_linear) - copy, "==", label)
+        return with_columns(stage, cost.terms(~is_linear) + copy, is_weighted)
+    if not is_bare.any() and stage.columns:
+        return cost
+    one = stage.new_variable((), ["the constant 1"])
+    stage.require(one - Form.constant(1.0), "==", "the constant 1")
+    return replace(cost, right=np.where(is_bare, one.right[0], cost.right))
+
+
+def weight_tables(weight: Form, n1: int) -> tuple[Table, Table]:
+    """w0 and w, from a scalar that is affine in x."""
+    slope = weight.terms(weight.left > 0)
+    w0 = weight.terms(weight.left == 0).broadcast((1,))
+    return Table(w0), Table(replace(slope, shape=(n1,), entry=slope.left - 1))
+
+
+def weight_vectors(prob: Form, n1: int) -> tuple[Vector, Vector]:
+    """w0 and w, from one probability a scenario that is affine in x. Each has the weight 1/S."""
+    count = prob.size
+    used, row = np.unique(prob.left[prob.left > 0] - 1, return_inverse=True)
+    slope = prob.terms(prob.left > 0)
+    values = np.zeros((len(used), count))
+    np.add.at(values, (row, slope.entry), count * slope.coef)
+    base = np.zeros(n1)
+    base[used] = values[:, 0]
+    w0 = count * prob.terms(prob.left == 0).value()
+    return Vector.from_columns(w0[None]), Vector(base, used, values)
+
+
+def _is_earlier(stage: Stage, cost: Form) -> Mask:
+    return (cost.left > 0) & (cost.left <= stage.earlier)

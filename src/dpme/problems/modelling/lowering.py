@@ -1,0 +1,230 @@
+"""Compile the two cvxpy problems into the array form. All costs here are to be minimised."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dpme.errors import ModelError
+from dpme.problems.bilinear import Names
+from dpme.problems.fields import Array, Vector
+from dpme.problems.modelling import costs, text
+from dpme.problems.modelling.concave import ConcaveTable
+from dpme.problems.modelling.data import Sample
+from dpme.problems.modelling.duality import dualise
+from dpme.problems.modelling.forms import Form, stack
+from dpme.problems.modelling.objective import Objective, weighted
+from dpme.problems.modelling.rows import Layout
+from dpme.problems.modelling.shadows import Fixed, Shadows
+from dpme.problems.modelling.signs import Signs
+from dpme.problems.modelling.slots import Slots
+from dpme.problems.modelling.stage import Stage
+from dpme.problems.stages import FirstStage, Scenarios
+
+
+def sense(problem: cp.Problem) -> int:
+    return 1 if isinstance(problem.objective, cp.Minimize) else -1
+
+
+class LoweredFirst:
+    """The first stage's arrays. x holds the user's variables, and then any auxiliary ones."""
+
+    def __init__(self, problem: cp.Problem, fixed: Fixed) -> None:
+        self.variables, self.sign = problem.variables(), sense(problem)
+        stage = Stage("first-stage", Shadows(Sample(None, {}, {}, True), fixed), Slots(0), {})
+        size = stack(stage.declare(self.variables, every_entry=True)).size
+        stage.constrain(problem.constraints)
+        signs = Signs(stage, np.empty(0), np.empty(0))
+        cost = _cost(stage, stage.shadows.of(problem.objective.expr), self.sign)
+        theta = np.ones((1, 1))
+        cost = Objective(stage, signs, lambda: theta).lowered(cost)
+
+        layout = Layout(stage)
+        x_lo, x_hi, a_lo, a_hi = layout.bounds(theta)
+        signs.check(theta, (x_lo, x_hi))
+        tables = costs.Costs(stage, cost.terms(cost.right > 0), layout.column)
+        c, A, P = tables.q.vector(theta), layout.W.matrix(theta), tables.Q.matrix(theta)
+        self.arrays = FirstStage(c, A, a_lo, a_hi, x_lo, x_hi, P)
+        self.arrays._cones, self.arrays._auxiliary = layout.cones, layout.width - size
+        self.offset = float(cost.coef[cost.right == 0].sum())
+        self.names = Names(x=tuple(stage.columns.values()), first_rows=layout.row_names)
+        self.conic_because = [block.origin for block in stage.conic]
+
+
+class LoweredSecond:
+    """The second stage, ready to give the arrays of any sample of the same Parameters.
+
+    `prob` is None or an expression in x. The sample that it is compiled for settles which terms in
+    x alone are convex; every later one is checked against that.
+    """
+
+    def __init__(
+        self, problem: cp.Problem, first: LoweredFirst, sample: Sample, prob: Any, fixed: Fixed
+    ) -> None:
+        self._first, self._sample = first, sample
+        self._slots = Slots(sum(len(block) for block in sample.inputs()))
+        stage = Stage("second-stage", Shadows(sample, fixed), self._slots, sample.forms())
+        stage.inherit(first.variables, first.arrays.x_lo, first.arrays.x_hi)
+        self._stage, self._signs = stage, Signs(stage, first.arrays.x_lo, first.arrays.x_hi)
+        self._objective = Objective(stage, self._signs, lambda: self._theta(sample))
+        self._weights = None if prob is None else self._probabilities(prob)
+        self.is_dualised = sense(problem) != first.sign
+
+        earlier = {variable.id for variable in first.variables}
+        own = [variable for variable in problem.variables() if variable.id not in earlier]
+        self._reader = self._read(stack(stage.declare(own, every_entry=False)))
+        lower = self._min_max if self.is_dualised else self._min_min
+        cost, weight = lower(problem)
+        cost = costs.with_columns(stage, cost, is_weighted=prob is not None)
+
+        self._layout = layout = Layout(stage)
+        self._costs = costs.Costs(stage, cost, layout.column)
+        self._weight = costs.weight_tables(weight, stage.earlier)
+        self._concave = None
+        if terms := self._objective.concave:
+            self._concave = ConcaveTable(stage, terms, self._costs.rest, layout.column)
+        y = tuple(stage.columns.values())
+        self.names = Names(first.names.x, y, first.names.first_rows, layout.row_names)
+
+    def scenarios(self, sample: Sample, prob: Any) -> Scenarios:
+        theta, layout = self._theta(sample), self._layout
+        y_lo, y_hi, h_lo, h_hi = layout.bounds(theta)
+        self._signs.check(theta, (y_lo, y_hi))
+        w0, w = self._weights or (table.vector(theta) for table in self._weight)
+        scenarios = Scenarios(
+            q=self._costs.q.vector(theta),
+            D=self._costs.D.matrix(theta),
+            Q=self._costs.Q.matrix(theta),
+            W=layout.W.matrix(theta),
+            T=layout.T.matrix(theta),
+            h_lo=h_lo,
+            h_hi=h_hi,
+            y_lo=y_lo,
+            y_hi=y_hi,
+            w0=w0,
+            w=w,
+            prob=np.full(theta.shape[1], 1 / theta.shape[1]) if prob is None else prob,
+        )
+        scenarios._cones = layout.cones
+        if self._concave:
+            scenarios._concave = self._concave.concave(theta)
+        return scenarios
+
+    def decisions(self, y: Array, dual: Array | None) -> Array:
+        """The user's variables as (S, k), from the solutions and the multipliers of the rows."""
+        if self.is_dualised:
+            assert dual is not None
+            y = 0.0 - dual
+        return np.ascontiguousarray((self._reader @ y[:, : self._reader.shape[1]].T).T)
+
+    def require_probabilities(self, x: Array) -> None:
+        """The array form minimises the weighted cost, which is wrong for a negative weight."""
+        if self._weights:
+            w0, w = self._weights
+            weights = w0.columns()[0] + x[w.varying] @ w.values
+            if weights.min() < -1e-6 * max(1.0, weights.max()):
+                raise ModelError(
+                    f"prob is {weights.min() / len(weights):g} in scenario {weights.argmin()} at "
+                    "this x. Add first-stage constraints that keep every probability at least 0."
+                )
+
+    def path(self) -> str:
+        """What the model was found to be, and why."""
+        conic = [block.origin for block in self._stage.conic]
+        parts = ["linear"]
+        if conic or self._objective.quadratic:
+            reasons = conic or self._objective.quadratic
+            parts = [f"{'conic' if conic else 'quadratic'}, because of {_some(reasons)}"]
+        if self.is_dualised:
+            parts.append(f"{'min-max' if self._first.sign > 0 else 'max-min'}, so dualised")
+        if terms := self._objective.concave:
+            parts.append(f"nonlinear in x through {_some([term.text for term in terms])}")
+        if reasons := self._first.conic_because:
+            parts.append(f"cones in the first stage from {_some(reasons)}")
+        return text.as_written("; ".join(parts))
+
+    def _theta(self, sample: Sample) -> Array:
+        return self._slots.evaluate(sample.inputs(), sample.count or 1)
+
+    def _read(self, variables: Form) -> sp.csr_array:
+        """The matrix that takes the leading columns to the user's variables."""
+        columns = list(self._stage.columns)
+        place = (variables.entry, np.searchsorted(columns, variables.right))
+        return sp.csr_array((variables.coef, place), shape=(variables.size, len(columns)))
+
+    def _probabilities(self, prob: Any) -> tuple[Vector, Vector]:
+        stage = self._stage
+        copy = stage.shadows.of(prob)
+        if stage.depends_on(copy) != "earlier" or copy.parameters() or not copy.is_affine():
+            raise ModelError(
+                f"prob is {text.show(prob)}, but must be affine in the first-stage variables, "
+                "with no other variable and no random Parameter."
+            )
+        return costs.weight_vectors(stage.polynomial(copy), stage.earlier)
+
+    def _min_min(self, problem: cp.Problem) -> tuple[Form, Form]:
+        """The lowered cost, and the weight that multiplies it."""
+        stage = self._stage
+        stage.constrain(problem.constraints)
+        expr, sign = stage.shadows.of(problem.objective.expr), sense(problem)
+        weight = Form.constant(1.0)
+        if not self._weights and (factors := weighted(expr, stage)):
+            # Only as a weight can x multiply a quadratic cost without a cone.
+            factor = stage.polynomial(factors[0]).broadcast(())
+            if self._signs.holds(factor, self._theta(self._sample)).all():
+                if not factors[1].is_affine():
+                    fault = f"{stage.shadows.show(factors[0])} can be negative{{where}}"
+                    self._signs.require(factor, f"{fault}, but multiplies a nonlinear cost.")
+                weight, expr = factor, factors[1]
+        cost = _cost(stage, expr, sign)
+        is_product = (cost.left * cost.right).any()
+        cost = self._objective.lowered(cost)
+        if self._weights and (is_product or self._objective.concave):
+            raise ModelError(
+                f"prob depends on x, and so does the objective {text.show(problem.objective.expr)}"
+                ", through a product with y or a concave term. Weighted by prob, that is not "
+                "concave in x. Keep x in only one of the two: a price can, for instance, shift "
+                "the demand in a constraint instead of its probability."
+            )
+        return cost, weight
+
+    def _min_max(self, problem: cp.Problem) -> tuple[Form, Form]:
+        stage = self._stage
+        if self._weights:
+            raise ModelError(
+                "prob depends on x, and the stages have opposite senses. The dual's cost, weighted "
+                "by prob, is not concave in x. Give prob as numbers."
+            )
+        inner: list[Any] = []
+        outer: list[Any] = []
+        for constraint in problem.constraints:
+            sides = {stage.depends_on(stage.shadows.of(v)) for v in constraint.variables()}
+            (inner if "own" in sides else outer).append(constraint)
+        stage.constrain(inner)
+        cost = _cost(stage, stage.shadows.of(problem.objective.expr), sense(problem))
+        adversary = Objective(stage, self._signs, lambda: self._theta(self._sample))
+        own = cost.terms(cost.right > 0)
+        nonlinear = [term.text for term in stage.terms if np.isin(own.left, term.symbols).any()]
+        own = adversary.lowered(own)
+        if nonlinear := nonlinear + adversary.quadratic + [block.origin for block in stage.conic]:
+            raise ModelError(
+                f"The stages have opposite senses, so the second must be linear or piecewise "
+                f"linear to be dualised, but it holds {_some(nonlinear)}. If both stages serve "
+                "one aim, give them the same sense."
+            )
+        leader = dualise(stage, own.terms(own.right > 0)) - own.terms(own.right == 0)
+        stage.constrain(outer)
+        return self._objective.lowered(leader - cost.terms(cost.right == 0)), Form.constant(1.0)
+
+
+def _cost(stage: Stage, expr: Any, sign: int) -> Form:
+    return stage.polynomial(expr).broadcast(()).scaled(sign).tidy()
+
+
+def _some(reasons: Sequence[str]) -> str:
+    others = len(set(reasons)) - 1
+    return reasons[0] + (f" and {others} more" if others else "")

@@ -1,0 +1,172 @@
+"""A two-stage problem written as two cvxpy problems."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dpme.errors import InfeasibleError, ModelError
+from dpme.problems import parsing
+from dpme.problems.bilinear import BilinearProblem
+from dpme.problems.fields import Array
+from dpme.problems.modelling import data
+from dpme.problems.modelling.lowering import LoweredFirst, LoweredSecond, sense
+from dpme.problems.modelling.shadows import Fixed
+from dpme.problems.stages import Scenarios
+
+_TRIAL_DRAW = 7
+
+
+class TwoStageProblem:
+    """Optimise the first stage's objective plus the expected optimal value of the second stage.
+
+    The variables of `first_stage` are the first-stage decisions x. Any other variable of
+    `second_stage` is decided after the scenario is known. `scenarios` maps each random Parameter
+    to an array with a leading scenario axis, or is a sampler `(rng, n)` that returns such a dict;
+    other Parameters keep their `.value`. `prob` is S numbers, by default 1/S, or an expression of
+    shape (S,) that is affine in x.
+
+    `solve` sets the `.value` of the first-stage variables. Vectors such as `result.x` join them in
+    the order of `first_stage.variables()`, each row by row. docs/modelling.md says which models
+    are allowed.
+    """
+
+    def __init__(
+        self, first_stage: cp.Problem, second_stage: cp.Problem, scenarios: Any, prob: Any = None
+    ) -> None:
+        for name, stage in ("first_stage", first_stage), ("second_stage", second_stage):
+            if not isinstance(stage, cp.Problem):
+                raise ModelError(f"{name} must be a cvxpy.Problem, not {type(stage).__name__}.")
+        if not first_stage.variables():
+            raise ModelError(
+                "first_stage has no variables. Each first-stage decision must appear in its "
+                "objective or its constraints."
+            )
+        self._stages = first_stage, second_stage
+        self._sampler = scenarios if callable(scenarios) else None
+        if self._sampler:
+            if prob is not None:
+                raise ModelError(
+                    "prob cannot go with a sampler, whose draws are equally likely. To weight "
+                    "them, multiply the second-stage objective by the weight."
+                )
+            scenarios = self._sampler(np.random.default_rng(0), _TRIAL_DRAW)
+        self._sample = data.read(scenarios, _TRIAL_DRAW if self._sampler else None)
+        self._require_second_stage(scenarios)
+        self._prob = None if prob is None else self._read_probabilities(prob)
+        self._compiled: tuple[BilinearProblem, LoweredSecond, Fixed] | None = None
+        # Faults of the model show now. That it is infeasible is for `solve` to report.
+        with suppress(InfeasibleError):
+            self._compile()
+
+    @property
+    def sign(self) -> int:
+        """1 to minimise and -1 to maximise."""
+        return sense(self._stages[0])
+
+    @property
+    def scenario_count(self) -> int | None:
+        """S, or None for a sampler."""
+        return None if self._sampler else self._sample.count or 1
+
+    def __repr__(self) -> str:
+        source = "a sampler" if self._sampler else f"{self.scenario_count:,} scenarios"
+        names = ", ".join(variable.name() for variable in self._stages[0].variables())
+        return f"TwoStageProblem(first stage {names}; {source})"
+
+    @property
+    def _lowered(self) -> BilinearProblem:
+        return self._compile()[0]
+
+    @property
+    def _path(self) -> str:
+        """One line for the log on what the model was found to be, and why."""
+        return self._compile()[1].path()
+
+    def _publish(self, x: Array) -> None:
+        self._compile()[1].require_probabilities(x)
+        start = 0
+        for variable in self._stages[0].variables():
+            # The `.value` setter would refuse a point that misses a bound by the tolerance.
+            variable.save_value(x[start : start + variable.size].reshape(variable.shape).copy())
+            start += variable.size
+
+    def _decisions(self, x: Array, y: Array, dual: Array | None = None) -> Array:
+        """The user's second-stage variables, joined as (S, k), from the lowered solutions."""
+        second = self._compile()[1]
+        second.require_probabilities(x)
+        return second.decisions(y, dual)
+
+    def _compile(self) -> tuple[BilinearProblem, LoweredSecond, Fixed]:
+        """Compile, unless that is done and no Parameter's `.value` has changed since."""
+        if self._compiled and not self._compiled[2].have_changed():
+            return self._compiled
+        fixed, prob = Fixed(), self._prob
+        if isinstance(prob, cp.Expression) and not prob.variables():
+            for parameter in prob.parameters():
+                fixed.read(parameter)
+            prob = prob.value
+        weights, numbers = (prob, None) if isinstance(prob, cp.Expression) else (None, prob)
+        first = LoweredFirst(self._stages[0], fixed)
+        second = LoweredSecond(self._stages[1], first, self._sample, weights, fixed)
+        scenarios = second.scenarios(self._sample, numbers)
+
+        def draw(rng: np.random.Generator, count: int) -> Scenarios:
+            return second.scenarios(self._draw(rng, count), None)
+
+        source = draw if self._sampler else scenarios
+        lowered = BilinearProblem(first.arrays, source, offset=first.offset, sign=first.sign)
+        lowered._names = second.names
+        self._compiled = lowered, second, fixed
+        return self._compiled
+
+    def _draw(self, rng: np.random.Generator, count: int) -> data.Sample:
+        assert self._sampler
+        sample = data.read(self._sampler(rng, count), count)
+        before, now = self._sample.parameters, sample.parameters
+        if changed := [(before | now)[key].name() for key in before.keys() ^ now.keys()]:
+            raise ModelError(
+                f"The sampler gave data for {', '.join(changed)} in only some of its calls. "
+                "It must return the same Parameters every time."
+            )
+        return sample
+
+    def _require_second_stage(self, scenarios: Mapping[Any, Any]) -> None:
+        first, second = (_parameter_ids(stage) for stage in self._stages)
+        for parameter in scenarios:
+            if parameter.id in first:
+                raise ModelError(
+                    f"Parameter {parameter.name()} has scenarios but appears in the first stage, "
+                    "which is decided before they are known. Move that term to the second stage."
+                )
+            if parameter.id not in second:
+                raise ModelError(
+                    f"Parameter {parameter.name()} has scenarios but does not appear in the second "
+                    "stage. Use it there, or leave it out."
+                )
+
+    def _read_probabilities(self, prob: Any) -> Any:
+        if isinstance(prob, list | tuple) and any(isinstance(p, cp.Expression) for p in prob):
+            prob = cp.hstack(prob)
+        if not isinstance(prob, cp.Expression):
+            prob = parsing.numbers("prob", prob).copy()
+        if self._sample.count is None and prob.ndim == 1 and prob.size:
+            self._sample = replace(self._sample, count=prob.size)
+        if prob.shape != (self.scenario_count,):
+            raise ModelError(
+                f"prob has shape {prob.shape}, but there are {self.scenario_count} scenarios. "
+                "Give one probability for each."
+            )
+        return prob
+
+
+def _parameter_ids(stage: cp.Problem) -> set[int]:
+    """Those in the bounds of variables included."""
+    limits = [limit for variable in stage.variables() for limit in variable.bounds or ()]
+    sources = [stage, *(limit for limit in limits if isinstance(limit, cp.Expression))]
+    return {parameter.id for source in sources for parameter in source.parameters()}

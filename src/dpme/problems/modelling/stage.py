@@ -1,0 +1,307 @@
+"""One stage of a model while it is compiled: its symbols, and its constraints so far.
+
+Symbol 0 is the number 1. Then come the earlier decisions (x in the second stage, none in the
+first), and then, as they arise, the stage's own variables and the entries of nonlinear terms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from dpme.errors import ModelError
+from dpme.problems.cones import Cone
+from dpme.problems.fields import Array, Index
+from dpme.problems.modelling import affine, calculus, conic, text
+from dpme.problems.modelling.forms import Form, Mask, Shape, positions
+from dpme.problems.modelling.shadows import Shadows
+from dpme.problems.modelling.slots import Slots
+
+SIGN_HINT = "If that rests on the sign of a Parameter or Variable, declare it, as in nonneg=True."
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Linear constraints: form >= 0 in the entries `lower`, and form <= 0 in those of `upper`."""
+
+    form: Form
+    lower: Mask
+    upper: Mask
+    names: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class ConicRows:
+    form: Form
+    cones: list[Cone]
+    origin: str
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A convex or concave atom in an objective, whose entries are symbols until it is lowered."""
+
+    atom: Any
+    symbols: Index
+    depends_on: Literal["earlier", "own", "both"]
+    text: str
+
+    @property
+    def curvature(self) -> int:
+        return 1 if self.atom.is_convex() else -1
+
+
+class Stage:
+    def __init__(self, name: str, shadows: Shadows, slots: Slots, data: dict[int, Form]) -> None:
+        self.name, self.shadows, self.slots, self._data = name, shadows, slots, data
+        self.earlier = 0
+        self.symbol_count = 1
+        self.terms: list[Term] = []
+        self._earlier_ids: set[int] = set()
+        self._leaves: dict[int, Form] = {}
+        self._polynomials: dict[int, tuple[Any, Form]] = {}
+        self.start_over()
+
+    def start_over(self) -> None:
+        """Forget the stage's own variables and its constraints."""
+        self.columns: dict[int, str] = {}
+        """The symbol and the name of each of the stage's own variables, in order."""
+        self.pinned: list[Rows] = []
+        """Rows that stay first and as they are, because their multipliers are needed."""
+        self.rows: list[Rows] = []
+        self.conic: list[ConicRows] = []
+        self._graphs: dict[int, tuple[Any, Form]] = {}
+
+    def inherit(self, variables: Sequence[cp.Variable], lo: Array, hi: Array) -> None:
+        """Declare the earlier decisions, which are the leading entries of a bounded vector."""
+        self.earlier, start = len(lo), 0
+        symbols = self._symbols(self.earlier)
+        for variable in variables:
+            span = slice(start, start + variable.size)
+            copy = self.shadows.variable(variable, (lo[span], hi[span]))
+            self._leaves[copy.id] = Form.of(variable.shape, left=symbols[span])
+            self._earlier_ids.add(copy.id)
+            start = span.stop
+
+    def declare(self, variables: Sequence[cp.Variable], every_entry: bool) -> list[Form]:
+        """Declare the user's variables. Entries that structure implies get a column on request."""
+        copies = [self.shadows.variable(variable) for variable in variables]
+        for variable, copy in zip(variables, copies, strict=True):
+            names = text.entries(variable.name(), variable.shape)
+            self._leaves[copy.id] = self._structured(variable, names, every_entry)
+        self.constrain(limit for variable in variables for limit in variable.domain)
+        return [self._leaves[copy.id] for copy in copies]
+
+    def new_variable(self, shape: Shape, names: Sequence[str]) -> Form:
+        symbols = self._symbols(len(names))
+        self.columns.update(zip(symbols.tolist(), names, strict=True))
+        return Form.of(shape, right=symbols)
+
+    def auxiliary(self, shape: Shape, origin: str) -> Form:
+        return self.new_variable(shape, [f"an auxiliary of {origin}"] * int(np.prod(shape)))
+
+    def require(self, form: Form, relation: Literal["<=", "==", ">="], label: str) -> None:
+        """Add the constraint `form relation 0`."""
+        lower, upper = (np.full(form.size, relation != other) for other in ("<=", ">="))
+        self.rows.append(Rows(form, lower, upper, text.entries(f"({label})", form.shape)))
+
+    def constrain(self, constraints: Iterable[Any], origin: str | None = None) -> None:
+        """Add the user's constraints, or those of the epigraph of `origin`."""
+        for constraint in constraints:
+            label = origin or text.show(constraint)
+            args = [self.shadows.of(arg) for arg in constraint.args]
+            relation = _RELATIONS.get(type(constraint))
+            if relation and len(args) == 2:
+                args = [args[0] - args[1]]
+            if not all(_ALLOWED[relation](arg) for arg in args):
+                raise ModelError(
+                    f"The {self.name} constraint {label} is not convex by cvxpy's rules. In all "
+                    "variables together, x included, a constraint must be convex <= concave, "
+                    f"affine == affine, or a cone of affine expressions. {SIGN_HINT}"
+                )
+            forms = [self.graph(arg, label) for arg in args]
+            if relation:
+                self.require(forms[0], relation, label)
+            else:
+                fresh = partial(self.auxiliary, origin=label)
+                self.conic.append(ConicRows(*conic.rows(constraint, forms, fresh, label), label))
+
+    def graph(self, expr: Any, origin: str) -> Form:
+        """An affine form that can take any value above a convex `expr`, or below a concave one."""
+        if expr.is_constant():
+            return self.polynomial(expr)
+        if id(expr) not in self._graphs:
+            if isinstance(expr, cp.Variable):
+                form = self._variable(expr, origin)
+            elif isinstance(expr, AffAtom):
+                form = self._affine(expr, [self.graph(arg, origin) for arg in expr.args])
+            else:
+                form = self._epigraph(expr)
+            self._graphs[id(expr)] = expr, form
+        return self._graphs[id(expr)][1]
+
+    def polynomial(self, expr: Any) -> Form:
+        """An exact form of `expr`, with each outermost nonlinear atom added to `terms`."""
+        if id(expr) not in self._polynomials:
+            self._polynomials[id(expr)] = expr, self._polynomial(expr)
+        return self._polynomials[id(expr)][1]
+
+    def arguments(self, atom: Any) -> list[Form]:
+        """The exact forms of an atom's arguments, shaped as `calculus` expects."""
+        if {*map(id, atom.parameters())} - {id(p) for arg in atom.args for p in arg.parameters()}:
+            raise ModelError(
+                f"{self.shadows.show(atom)} has a Parameter as a setting, such as an exponent. "
+                "Use a number there."
+            )
+        forms = [self.polynomial(arg) for arg in atom.args]
+        return [f.broadcast(atom.shape) for f in forms] if calculus.is_elementwise(atom) else forms
+
+    def depends_on(self, expr: Any) -> Literal["earlier", "own", "both"]:
+        earlier = {variable.id in self._earlier_ids for variable in expr.variables()}
+        return "both" if len(earlier) == 2 else "earlier" if True in earlier else "own"
+
+    def reciprocal(self, divisor: Form, where: Any) -> Form:
+        label = self.shadows.show(where)
+        if not divisor.is_data:
+            raise ModelError(f"{label} divides by a variable. Use cp.inv_pos or cp.quad_over_lin.")
+
+        def invert(values: Array) -> Array:
+            _refuse(values == 0, f"{label} divides by zero")
+            return 1 / values
+
+        return self.slots.apply(invert, [divisor], divisor.shape)
+
+    def _symbols(self, count: int) -> Index:
+        self.symbol_count += count
+        return np.arange(self.symbol_count - count, self.symbol_count)
+
+    def _structured(self, variable: cp.Variable, names: list[str], every_entry: bool) -> Form:
+        source = _sources(variable)
+        if every_entry:
+            form = self.new_variable(variable.shape, names)
+            self.require(form - form.gather(source), "==", f"the structure of {variable.name()}")
+            return form
+        free = np.flatnonzero(source.ravel() == np.arange(variable.size))
+        form = self.new_variable(free.shape, [names[k] for k in free])
+        return form.scatter(free, variable.shape).gather(source)
+
+    def _variable(self, variable: cp.Variable, origin: str) -> Form:
+        if variable.id not in self._leaves:
+            names = [f"an auxiliary of {origin}"] * variable.size
+            self._leaves[variable.id] = self._structured(variable, names, every_entry=False)
+            self.constrain(variable.domain, origin)
+        return self._leaves[variable.id]
+
+    def _epigraph(self, atom: Any) -> Form:
+        origin = self.shadows.show(atom)
+        args = []
+        for arg in atom.args:
+            if not arg.is_affine():
+                form, arg = self.graph(arg, origin), cp.Variable(arg.shape)
+                self._leaves[arg.id] = form
+            args.append(arg)
+        value, constraints = conic.epigraph(atom, args, origin)
+        self.constrain(constraints, origin)
+        return self.graph(self.shadows.of(value), origin).broadcast(atom.shape)
+
+    def _polynomial(self, expr: Any) -> Form:
+        if isinstance(expr, cp.Variable):
+            return self._leaves[expr.id]
+        if isinstance(expr, cp.Parameter):
+            return self._data[self.shadows.random[expr.id]]
+        if isinstance(expr, cp.Constant):
+            form = Form.constant(expr.value)
+            _refuse(np.isnan(form.coef)[:, None], f"The constant {text.show(expr)} holds NaN")
+            return form
+        if isinstance(expr, AffAtom):
+            return self._affine(expr, [self.polynomial(arg) for arg in expr.args])
+        if expr.is_constant():
+            return self._function_of_data(expr)
+        if conic.is_identity(expr):
+            return self.polynomial(expr.args[0])
+        return self._term(expr)
+
+    def _affine(self, atom: Any, args: list[Form]) -> Form:
+        if not isinstance(atom, affine.PRODUCTS):
+            return affine.linear(atom, args)
+        second = self.reciprocal(args[1], atom) if isinstance(atom, DivExpression) else args[1]
+        try:
+            form = affine.bilinear(atom, args[0], second, self.slots)
+            partners = form.right[form.left > 0]
+            joint = (term.symbols for term in self.terms if term.depends_on == "both")
+            if partners.any() and any(np.isin(partners, symbols).any() for symbols in joint):
+                raise affine.NotBilinear
+        except affine.NotBilinear:
+            raise ModelError(
+                f"The {self.name} term {self.shadows.show(atom)} multiplies variables of the same "
+                "stage, so it is neither convex nor concave by cvxpy's rules. The only product "
+                "allowed is of first-stage by second-stage terms, in the second-stage objective. "
+                "Write a square with cp.square, cp.sum_squares or cp.quad_form."
+            ) from None
+        return form
+
+    def _function_of_data(self, atom: Any) -> Form:
+        label = self.shadows.show(atom)
+
+        def compute(*args: Array) -> Array:
+            values = calculus.evaluate(atom, *args)
+            _refuse(np.isnan(values), f"{label} is undefined")
+            return values
+
+        return self.slots.apply(compute, self.arguments(atom), atom.shape)
+
+    def _term(self, atom: Any) -> Form:
+        label = self.shadows.show(atom)
+        if not (atom.is_convex() or atom.is_concave()):
+            raise ModelError(
+                f"The {self.name} term {label} is neither convex nor concave by cvxpy's rules, "
+                "in all of its variables together. A product of first-stage and second-stage "
+                f"variables must stand outside any nonlinear function. {SIGN_HINT}"
+            )
+        term = Term(atom, self._symbols(atom.size), self.depends_on(atom), label)
+        self.terms.append(term)
+        side = "left" if term.depends_on == "earlier" else "right"
+        return Form.of(atom.shape, **{side: term.symbols})
+
+
+_RELATIONS: dict[type, Literal["<=", "==", ">="]] = {
+    Inequality: "<=",
+    NonPos: "<=",
+    NonNeg: ">=",
+    Equality: "==",
+    Zero: "==",
+}
+_ALLOWED = {
+    "<=": lambda expr: expr.is_convex(),
+    ">=": lambda expr: expr.is_concave(),
+    "==": lambda expr: expr.is_affine(),
+    None: lambda expr: expr.is_affine(),
+}
+
+
+def _sources(variable: cp.Variable) -> Index:
+    """For each entry, the first entry that it must equal, or -1 if it must be zero."""
+    source = positions(variable.shape)
+    if variable.sparse_idx is not None:
+        pattern = (np.ones(len(variable.sparse_idx[0])), variable.sparse_idx)
+        return np.where(sp.coo_array(pattern, shape=variable.shape).toarray(), source, -1)
+    if variable.attributes["diag"]:
+        return np.where(np.eye(variable.shape[-1]), source, -1)
+    if variable.ndim > 1 and variable.is_symmetric():
+        return np.minimum(source, source.swapaxes(-1, -2))
+    return source
+
+
+def _refuse(bad: Mask, fault: str) -> None:
+    if bad.any():
+        where = f" in scenario {bad.any(axis=0).argmax()}" if bad.shape[1] > 1 else ""
+        raise ModelError(f"{fault}{where}. Correct the data.")
