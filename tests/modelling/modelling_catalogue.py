@@ -31,6 +31,7 @@ LINEAR = {
         y <= cp.sqrt(d) + cp.maximum(q, 0) + x / d,
         cp.sum(y) >= cp.min(d) * cp.inv_pos(4 + a) + cp.power(q[0], 3) / 100,
     ],
+    "products of data": lambda y, d, q: [cp.prod(d) * (q @ y) + cp.cumprod(d) @ y / 9],
     "constants and x alone": lambda x, y, q, a: [q @ y + q @ x + 3 - a + 2 * x[0]],
     "no variables of its own": lambda x, q: [q @ x + 1],
     "no x at all": lambda y, q: [q @ y],

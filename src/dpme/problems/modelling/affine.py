@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.concatenate import Concatenate
@@ -40,6 +41,13 @@ _REARRANGEMENTS = (
 
 class NotBilinear(Exception):
     """A product has two factors from one stage."""
+
+
+def covers(atom: Any) -> bool:
+    """Whether `linear` or `bilinear` applies. cvxpy's class alone would let `cumprod` in."""
+    if isinstance(atom, PRODUCTS):
+        return True
+    return isinstance(atom, AffAtom) and atom.is_atom_convex() and atom.is_atom_concave()
 
 
 def linear(atom: Any, args: Sequence[Form]) -> Form:

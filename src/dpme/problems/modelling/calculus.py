@@ -69,8 +69,9 @@ def _by_rule(atom: Any, args: Sequence[Array]) -> tuple[Array, list[Slopes]] | N
         value, chosen = _largest(sign * np.stack(np.broadcast_arrays(*args), axis=1))
         return sign * value, [Slopes(every, every, chosen[:, k]) for k in range(len(args))]
     if isinstance(atom, QuadForm):
-        image = np.einsum("ij...,j...->i...", args[1].reshape(len(every), len(every), -1), args[0])
-        return (image * args[0]).sum(axis=0)[None], [Slopes(0 * every, every, 2 * image)]
+        matrix = args[1].reshape(len(every), len(every), -1)
+        slope = np.einsum("ij...,j...->i...", matrix + matrix.swapaxes(0, 1), args[0])
+        return (slope * args[0]).sum(axis=0)[None] / 2, [Slopes(0 * every, every, slope)]
     if rule := _find(_ELEMENTWISE, atom):
         value, slope = rule(atom, args[0])
         return value, [Slopes(every, every, slope)]

@@ -82,8 +82,10 @@ def _entries(parameter: cp.Parameter, data: Any, compress: bool) -> Vector:
         base = np.zeros(parameter.size)
         base[place] = matrix.entries.base
         vector = Vector(base, place[matrix.entries.varying], matrix.entries.values)
+        if compress:
+            return vector
         columns = np.broadcast_to(vector.columns(), (len(base), vector.count))
-        return vector if compress else Vector(base, np.arange(len(base)), columns)
+        return Vector(base, np.arange(len(base)), columns)
     array = parsing.numbers(name, data)
     is_number = parameter.size == 1 and array.ndim > 0 and array.size == len(array)
     if array.ndim == 0 or len(array) == 0 or not (array.shape[1:] == shape or is_number):

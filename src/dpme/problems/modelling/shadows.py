@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from dpme.errors import ModelError
 from dpme.problems.fields import Array
@@ -90,7 +91,7 @@ class Shadows:
         if isinstance(expr, cp.Variable | cp.Constant | cp.Parameter):
             _require_real(expr)
             return self._parameter(expr) if isinstance(expr, cp.Parameter) else expr
-        if not isinstance(expr, Atom) or isinstance(expr, cp.perspective):
+        if not isinstance(expr, Atom) or isinstance(expr, cp.perspective | SuppFuncAtom):
             raise ModelError(
                 f"{text.show(expr)} is a {type(expr).__name__}, which the cvxpy form cannot take. "
                 "Write out its variables and constraints instead."

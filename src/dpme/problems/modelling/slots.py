@@ -94,8 +94,15 @@ class MatrixTable:
 
     def __init__(self, form: Form, rows: Index, cols: Index, shape: tuple[int, int]) -> None:
         first, entry = group(rows, cols)
-        self._pattern = (*shape, rows[first], cols[first])
+        self._shape, self._rows, self._cols = shape, rows[first], cols[first]
         self._entries = Table(replace(form, shape=first.shape, entry=entry))
 
     def matrix(self, theta: Array) -> Matrix:
-        return Matrix(*self._pattern, self._entries.vector(theta))
+        """Without the entries that are zero in every scenario, as a sampler's often are."""
+        entries = self._entries.vector(theta)
+        is_kept = entries.base != 0
+        is_kept[entries.varying] = is_random = entries.values.any(axis=1)
+        if not is_kept.all():
+            varying = (np.cumsum(is_kept) - 1)[entries.varying[is_random]]
+            entries = Vector(entries.base[is_kept], varying, entries.values[is_random])
+        return Matrix(*self._shape, self._rows[is_kept], self._cols[is_kept], entries)

@@ -14,7 +14,6 @@ from typing import Any, Literal
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
@@ -142,7 +141,7 @@ class Stage:
         if id(expr) not in self._graphs:
             if isinstance(expr, cp.Variable):
                 form = self._variable(expr, origin)
-            elif isinstance(expr, AffAtom):
+            elif affine.covers(expr):
                 form = self._affine(expr, [self.graph(arg, origin) for arg in expr.args])
             else:
                 form = self._epigraph(expr)
@@ -222,7 +221,7 @@ class Stage:
             form = Form.constant(expr.value)
             _refuse(np.isnan(form.coef)[:, None], f"The constant {text.show(expr)} holds NaN")
             return form
-        if isinstance(expr, AffAtom):
+        if affine.covers(expr):
             return self._affine(expr, [self.polynomial(arg) for arg in expr.args])
         if expr.is_constant():
             return self._function_of_data(expr)
