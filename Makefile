@@ -1,0 +1,33 @@
+# make study [OVERRIDES="study=smoke"]   install into .venv and run a study
+# make test                              install into .venv and run the tests
+# make lint                              check style and types
+
+PYTHON ?= python3
+CORES ?= all
+OVERRIDES ?=
+BIN := .venv/bin
+
+# Passed through the environment, as typed, so that neither make nor the shell expands it.
+export DPME_OVERRIDES := $(value OVERRIDES)
+unexport OVERRIDES
+
+.PHONY: study test lint
+
+study: .venv/installed-study
+	$(BIN)/snakemake --cores $(CORES) --config overrides="$$DPME_OVERRIDES"
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("dpme needs Python 3.11 or later. Name one: make PYTHON=python3.13")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed-study .venv/installed-dev: .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	@touch $@

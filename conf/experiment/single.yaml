@@ -1,0 +1,3 @@
+title: Sweep
+description: The instances and solvers that the overrides name.
+rules: []

@@ -1,0 +1,2 @@
+_target_: dpme.methods.Accelerated
+max_sweeps: 2000

@@ -1,0 +1,6 @@
+# Algorithm 1 of the paper.
+_target_: dpme.methods.DPME
+gamma: ${schedule.gamma}
+epsilon: ${schedule.epsilon}
+max_outer: 20
+max_inner: 20

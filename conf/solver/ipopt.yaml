@@ -1,0 +1,4 @@
+_target_: dpme.baselines.Ipopt
+max_iterations: 3000
+options: {} # IPOPT's own, such as +solver.options.mu_strategy=adaptive
+kb_per_scenario: 110

@@ -1,0 +1,73 @@
+"""`dpme init` and `dpme ui`. Each returns an exit code."""
+
+import os
+import shlex
+import socket
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from dpme.study import local_store, store
+
+_LAYOUT = ("Snakefile", "conf", "profiles", "workflow")
+_IGNORED = ".snakemake/\n__pycache__/\nmlflow.db*\nmlruns/\nresults/\n"
+_INSTALL = 'install dpme with its study extra, as in pip install ".[study]"'
+
+
+def init(directory: Path) -> int:
+    """Lay out a study in a folder. A file that is there already is kept as it is."""
+    template = _template()
+    sources = [
+        path for name in _LAYOUT for path in (template / name, *(template / name).rglob("*"))
+    ]
+    files = {path.relative_to(template): path.read_bytes() for path in sources if path.is_file()}
+    files[Path(".gitignore")] = _IGNORED.encode()
+    written = 0
+    for name, content in sorted(files.items()):
+        path = directory / name
+        try:
+            if not os.path.lexists(path):
+                store.write(path, content)
+                written += 1
+            elif not path.is_file() or path.read_bytes() != content:
+                print(f"Kept your {path}, which differs from dpme's.")
+        except OSError as error:
+            return _fail(f"Cannot write {path}: {error.strerror}.")
+    print(f"Wrote {written} files to {directory}. Run the smallest study with:")
+    print(f"  cd {shlex.quote(str(directory))}")
+    print('  snakemake --cores 16 --config overrides="study=smoke"')
+    if not all(find_spec(package) for package in ("snakemake", "hydra", "mlflow")):
+        print(f"First {_INSTALL}.")
+    return 0
+
+
+def ui(port: int) -> int:
+    """Become MLflow's UI for the study in this folder, with one worker and no outbound calls."""
+    if not find_spec("mlflow"):
+        return _fail(f"MLflow is missing: {_INSTALL}.")
+    if not store.MLFLOW_DATABASE.exists():
+        return _fail(f"There is no {store.MLFLOW_DATABASE} here. Run a study in this folder first.")
+    if not 0 < port < 65536:
+        return _fail(f"The port is {port}, but must be from 1 to 65535.")
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError as error:
+        return _fail(f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Use --port.")
+    command = [sys.executable, "-m", "mlflow", "ui", "--workers", "1"]
+    command += ["--backend-store-uri", f"sqlite:///{store.MLFLOW_DATABASE}"]
+    command += ["--host", "127.0.0.1", "--port", str(port)]
+    light = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    print(f"Starting MLflow at http://127.0.0.1:{port}. Ctrl-C stops it.", flush=True)
+    os.execve(sys.executable, command, {**os.environ, **local_store.QUIET, **light})
+
+
+def _template() -> Path:
+    """The workflow of the checkout that this file lies in, or else the wheel's copy."""
+    here = Path(__file__).parent
+    packaged = here / "template"
+    return packaged if packaged.is_dir() else here.parents[2]
+
+
+def _fail(message: str) -> int:
+    print(f"Error: {message}", file=sys.stderr)
+    return 2

@@ -1,0 +1,53 @@
+"""The MLflow store in the study's folder, for the two things that MLflow's client cannot do:
+answer without seconds of imports, and keep a relative path.
+"""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from dpme.study import store
+from dpme.study.plan import Cell, Plan
+
+RUN_TAG = "dpme.run"
+"""Identifies a run. It is set when logging starts."""
+LOGGED_TAG = "dpme.logged"
+"""Is set last, so a run without it was cut short."""
+
+QUIET = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+}
+"""The environment that stops MLflow's outbound calls."""
+
+
+def run_tag(plan: Plan, cell: Cell, seed: int) -> str:
+    return f"{store.digest(plan.name, cell.experiment, cell.family, cell.solver, cell.key)}-{seed}"
+
+
+def logged_runs() -> set[str]:
+    """The tags of the runs that are in the store in full, with their artifacts."""
+    query = """
+        SELECT run.value, runs.artifact_uri, runs.lifecycle_stage FROM runs
+        JOIN experiments USING (experiment_id)
+        JOIN tags AS run ON run.run_uuid = runs.run_uuid AND run.key = ?
+        JOIN tags AS logged ON logged.run_uuid = runs.run_uuid AND logged.key = ?
+        WHERE experiments.lifecycle_stage = 'active'
+    """
+    address = f"{store.MLFLOW_DATABASE.resolve().as_uri()}?mode=rw"
+    try:
+        with closing(sqlite3.connect(address, uri=True)) as database:
+            rows = database.execute(query, (RUN_TAG, LOGGED_TAG)).fetchall()
+    except sqlite3.Error:
+        return set()
+    return {tag for tag, folder, stage in rows if stage == "deleted" or Path(folder).is_dir()}
+
+
+def keep_artifacts_relative(experiment_id: str) -> None:
+    """MLflow makes an experiment's artifact path absolute, which breaks when the folder moves."""
+    location = (store.MLFLOW_ARTIFACTS / experiment_id).as_posix()
+    with closing(sqlite3.connect(store.MLFLOW_DATABASE, timeout=60)) as database, database:
+        database.execute(
+            "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+            (location, int(experiment_id)),
+        )

@@ -1,0 +1,97 @@
+"""The checked list of a study's runs, which is all that the jobs know of its configs."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from dpme.errors import ModelError
+from dpme.study import store
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One solver on one setting of an instance family, once for each seed."""
+
+    experiment: str
+    family: str
+    solver: str
+    axes: dict[str, Any]
+    """The value of each key that the experiment sweeps and that applies here."""
+    instance: dict[str, Any]
+    method: dict[str, Any]
+    options: dict[str, Any]
+    """Keyword arguments of `dpme.solve`."""
+    seeds: list[int]
+    grace: float
+    memory_mb: int
+    memory_limit_gb: float | None
+    instance_key: str
+    """A hash of the instance's settings, code and data files."""
+    key: str
+    """A hash of everything but the seed that a run's result depends on."""
+    excuse: str | None = None
+    """`skipped` or `unavailable`, if the runs are not to start."""
+    reason: str = ""
+
+    @property
+    def kill_after(self) -> float:
+        """The seconds after which a solver that has ignored its time limit is killed."""
+        return 1.1 * float(self.options["time_limit"]) + self.grace
+
+    def run_name(self, seed: int) -> str:
+        axes = [f"{key.partition('.')[2] or key}={value}" for key, value in self.axes.items()]
+        return " ".join([self.solver, *axes, f"seed={seed}"])
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    title: str
+    description: str
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    overrides: str
+    solved_gap: float
+    instance_cache_gb: float
+    experiments: list[Experiment]
+    cells: list[Cell]
+
+    def runs(self) -> Iterator[tuple[Cell, int]]:
+        """Each cell and seed that is to be solved."""
+        return ((cell, seed) for cell in self.cells if not cell.excuse for seed in cell.seeds)
+
+    def batches(self) -> dict[str, list[Cell]]:
+        """The cells that are logged together, under a hash of what is logged and where to."""
+        groups: dict[tuple[str, str], list[Cell]] = {}
+        for cell in self.cells:
+            if not cell.excuse:
+                groups.setdefault((cell.experiment, cell.instance_key), []).append(cell)
+        return {
+            store.digest(
+                store.tracking_uri(),
+                self.name,
+                [(cell.experiment, cell.solver, cell.key, cell.seeds) for cell in cells],
+            ): cells
+            for cells in groups.values()
+        }
+
+    def to_json(self) -> str:
+        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)
+
+    @classmethod
+    def read(cls, path: Path) -> Plan:
+        fields = json.loads(path.read_text(encoding="utf-8"))
+        if fields.pop("format_version") != FORMAT_VERSION:
+            raise ModelError(f"{path} is from another version of dpme. Run snakemake again.")
+        fields["experiments"] = [Experiment(**entry) for entry in fields["experiments"]]
+        fields["cells"] = [Cell(**entry) for entry in fields["cells"]]
+        return cls(**fields)

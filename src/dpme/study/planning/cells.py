@@ -1,0 +1,157 @@
+"""Check each point of a sweep, and turn it into a cell of the plan."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from dpme.engines.choice import require_engine
+from dpme.errors import ModelError
+from dpme.problems.settings import require_count, require_positive
+from dpme.study import records, store, targets
+from dpme.study.plan import Cell
+from dpme.study.planning.configs import Config
+from dpme.study.planning.fingerprint import Fingerprints
+from dpme.study.planning.sweep import Point
+
+_SOLVE_OPTIONS = ("tol", "starts", "engine")
+_TRIAL_SCENARIOS = 2
+_BASE_MEMORY_MB = 1000
+_MOST_REPLICATIONS = 100_000
+
+
+class CellMaker:
+    """Checks each distinct instance and solver once."""
+
+    def __init__(self, seeds: list[int] | None) -> None:
+        self._seeds = seeds
+        self._fingerprints = Fingerprints()
+        self._tried: set[str] = set()
+        self._unavailable: dict[str, str | None] = {}
+
+    def cells(self, experiment: str, points: Sequence[Point]) -> list[Cell]:
+        swept = _swept_keys(points)
+        cells: dict[tuple[str, str, str], Cell] = {}
+        for point in points:
+            cell = self._cell(experiment, point, swept)
+            cells.setdefault((cell.family, cell.solver, cell.key), cell)
+        return list(cells.values())
+
+    def _cell(self, experiment: str, point: Point, swept: Sequence[str]) -> Cell:
+        config = point.config
+        _check_limits(config)
+        instance = {name: value for name, value in config["instance"].items() if name != "seed"}
+        with _blaming(f"instance={point.choices['instance']}"):
+            self._try_instance(instance)
+        with _blaming(f"solver={point.choices['solver']}"):
+            method, options = _split_solver(config["solver"])
+            unavailable = self._try_method(method)
+        options |= {name: config[name] for name in ("time_limit", "threads")}
+
+        axes = {key: point.applied[key] for key in swept if key in point.applied}
+        if "eta" in config["solver"]:
+            axes["solver.eta"] = config["solver"]["eta"]
+        instance_key = self._fingerprints.of_instance(instance)
+        first = config["first_seed"]
+        cell = Cell(
+            experiment=experiment,
+            family=point.choices["instance"],
+            solver=point.choices["solver"],
+            axes=axes,
+            instance=instance,
+            method=method,
+            options=options,
+            seeds=self._seeds or list(range(first, first + config["replications"])),
+            grace=config["grace"],
+            memory_mb=_memory_mb(config),
+            memory_limit_gb=config["memory_limit_gb"],
+            instance_key=instance_key,
+            key=store.digest(instance_key, self._fingerprints.of_method(method), options),
+        )
+        # Runs that finished where there was a licence stay in the report where there is none.
+        if unavailable and not all(records.find(cell.key, seed) for seed in cell.seeds):
+            return dataclasses.replace(cell, excuse="unavailable", reason=unavailable)
+        if config["skip"]:
+            return dataclasses.replace(cell, excuse="skipped", reason=str(config["skip"]))
+        return cell
+
+    def _try_instance(self, instance: Config) -> None:
+        """Check the settings' names. Only dpme's own families are safe to run here, in small."""
+        trial = targets.seeded(instance, 1)
+        targets.check_arguments(trial)
+        if isinstance(trial.get("scenarios"), int):
+            require_count("scenarios", trial["scenarios"])
+            trial["scenarios"] = min(trial["scenarios"], _TRIAL_SCENARIOS)
+        key = store.digest(trial)
+        if trial[targets.TARGET].startswith("dpme.") and key not in self._tried:
+            self._tried.add(key)
+            targets.build(trial)
+
+    def _try_method(self, method: Config) -> str | None:
+        """Build the solver, and return the reason why it cannot run here, if there is one."""
+        key = store.digest(method)
+        if key not in self._unavailable:
+            solver = targets.build(method)
+            if not hasattr(solver, "name") or not callable(getattr(solver, "run", None)):
+                raise ModelError(f"{method[targets.TARGET]} needs a `name` and a `run(run)`.")
+            self._unavailable[key] = getattr(solver, "unavailable", lambda: None)()
+        return self._unavailable[key]
+
+
+@contextmanager
+def _blaming(place: str) -> Iterator[None]:
+    """Report any fault, also one in a user's own code, as a fault of this part of the config."""
+    try:
+        yield
+    except Exception as error:
+        kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
+        raise ModelError(f"{place}: {kind}{error}") from error
+
+
+def _swept_keys(points: Sequence[Point]) -> list[str]:
+    """The keys that take several values and change the result."""
+    values: dict[str, set[str]] = {}
+    for point in points:
+        for key, value in point.applied.items():
+            values.setdefault(key, set()).add(store.digest(value))
+    return [
+        key
+        for key, seen in values.items()
+        if len(seen) > 1
+        and key != "solver.kb_per_scenario"
+        and key.startswith(("instance", "solver.", "schedule", "threads", "time_limit"))
+    ]
+
+
+def _check_limits(config: Config) -> None:
+    require_count("replications", config["replications"])
+    if config["replications"] > _MOST_REPLICATIONS:
+        raise ModelError(f"replications must be at most {_MOST_REPLICATIONS:,}.")
+    require_count("first_seed", config["first_seed"], least=0)
+    require_count("threads", config["threads"])
+    require_positive("time_limit", config["time_limit"])
+    require_positive("grace", config["grace"], zero=True)
+    require_positive("solver.kb_per_scenario", config["solver"]["kb_per_scenario"], zero=True)
+    if config["memory_limit_gb"] is not None:
+        require_positive("memory_limit_gb", config["memory_limit_gb"])
+
+
+def _split_solver(solver: Mapping[str, Any]) -> tuple[Config, Config]:
+    """Part the method's own settings from the arguments of `dpme.solve`."""
+    options = {name: solver[name] for name in _SOLVE_OPTIONS}
+    require_count("starts", options["starts"])
+    if options["tol"] is not None:
+        require_positive("tol", options["tol"])
+    require_engine(options["engine"])
+    others = {*_SOLVE_OPTIONS, "kb_per_scenario"}
+    if "eta" in solver and not targets.takes(solver, "eta"):
+        require_positive("eta", solver["eta"])
+        others.add("eta")
+    return {name: value for name, value in solver.items() if name not in others}, options
+
+
+def _memory_mb(config: Config) -> int:
+    scenarios = config["instance"].get("scenarios")
+    count = scenarios if isinstance(scenarios, int) else 0
+    return _BASE_MEMORY_MB + math.ceil(count * config["solver"]["kb_per_scenario"] / 1000)

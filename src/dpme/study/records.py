@@ -1,0 +1,70 @@
+"""What one run leaves behind. Its record is written last, and so marks the run as finished."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from dpme.errors import ModelError
+from dpme.study import store
+
+FORMAT_VERSION = 1
+METRICS = ("objective", "kkt_abs", "kkt_rel", "iterations", "outer", "seconds", "peak_mb")
+
+
+@dataclass(frozen=True)
+class Record:
+    status: str
+    reason: str = ""
+    objective: float | None = None
+    kkt_abs: float | None = None
+    kkt_rel: float | None = None
+    iterations: int | None = None
+    outer: int | None = None
+    seconds: float | None = None
+    peak_mb: float | None = None
+    scenarios: int | None = None
+    rows: int | None = None
+    columns: int | None = None
+    sign: int = 1
+    threads: int | None = None
+    started: float = 0.0
+    """In seconds since 1970. It also tells one attempt at a run from another."""
+    environment: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def retryable(self) -> bool:
+        """Whether the run ended without a point: it failed, lacked a licence or was killed."""
+        return self.objective is None
+
+    def write(self, key: str, seed: int) -> None:
+        fields = {name: _to_json(value) for name, value in asdict(self).items()}
+        text = json.dumps({"format_version": FORMAT_VERSION, **fields}, indent=1)
+        store.write(store.record_file(key, seed), text)
+
+
+def find(key: str, seed: int) -> Record | None:
+    """The record of a run, or None if it is missing, damaged or of another version."""
+    try:
+        fields = json.loads(store.record_file(key, seed).read_bytes())
+        if fields.pop("format_version") != FORMAT_VERSION:
+            return None
+        fields |= {name: float(fields[name]) for name in METRICS if isinstance(fields[name], str)}
+        return Record(**fields)
+    except (OSError, ValueError, TypeError, KeyError, AttributeError):
+        return None
+
+
+def read(key: str, seed: int) -> Record:
+    record = find(key, seed)
+    if record is None:
+        path = store.record_file(key, seed)
+        raise ModelError(f"{path} is missing or damaged. Run snakemake again to redo that run.")
+    return record
+
+
+def _to_json(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those are stored as text."""
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,101 @@
+"""Write results/<name>/: runs.csv, the tables, the figures and the page that shows them."""
+
+import base64
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+from filelock import FileLock
+
+from dpme.study import store
+from dpme.study.plan import Experiment, Plan
+from dpme.study.report import figures, formats, published, results, tables
+from dpme.study.report.canvas import Figure
+from dpme.study.report.formats import Table
+from dpme.study.report.results import Row
+
+_TABLE_FORMATS = {"csv": formats.to_csv, "md": formats.to_markdown, "tex": formats.to_latex}
+_LISTING = ".files"
+"""Names the tables and figures written, so that the next report removes only its own."""
+
+
+@dataclass(frozen=True)
+class _Section:
+    experiment: Experiment
+    tables: list[Table]
+    figures: list[Figure]
+
+
+def build_report(plan: Plan, plan_key: str) -> str:
+    """Write the report, and return a summary for the terminal."""
+    rows = results.collect(plan)
+    sections = [_section(plan, experiment, rows) for experiment in plan.experiments]
+    files: dict[str, str | bytes] = {}
+    for section in sections:
+        for table in section.tables:
+            files |= {f"tables/{table.name}.{end}": to(table) for end, to in _TABLE_FORMATS.items()}
+        for figure in section.figures:
+            stem = f"figures/{figure.name}"
+            files |= {f"{stem}.pdf": figure.pdf, f"{stem}.png": figure.png}
+    files |= {"runs.csv": tables.runs_csv(rows), "report.html": _page(plan, rows, sections)}
+
+    folder = store.RESULTS / plan.name
+    with FileLock(store.STORE / "report.lock"):  # The job of a killed study may still be at work.
+        _remove_previous(folder)
+        store.write(folder / _LISTING, "\n".join(files))
+        for name, content in files.items():
+            store.write(folder / name, content)
+        store.write(store.report_receipt(plan.name, plan_key), "")
+
+    summary = f"Runs: {_tally(rows)}.\nReport: {folder / 'report.html'}"
+    if any(row.attempted and row.record.retryable for row in rows):
+        summary += "\nThe report says why runs failed. To run those again, add retry=true."
+    return summary
+
+
+def _section(plan: Plan, experiment: Experiment, everything: Sequence[Row]) -> _Section:
+    rows = [row for row in everything if row.cell.experiment == experiment.name]
+    made = (make(experiment, rows) for make in (tables.summary, published.comparison, tables.sizes))
+    drawn = figures.draw_all(experiment.name, rows, plan.solved_gap)
+    return _Section(experiment, [table for table in made if table], drawn)
+
+
+def _remove_previous(folder: Path) -> None:
+    listing = folder / _LISTING
+    listed = set(listing.read_text(encoding="utf-8").splitlines()) if listing.exists() else set()
+    for path in *folder.glob("tables/*"), *folder.glob("figures/*"):
+        if path.relative_to(folder).as_posix() in listed:
+            path.unlink()
+    for receipt in folder.glob(store.report_receipt("", "*").name):
+        receipt.unlink()
+
+
+def _page(plan: Plan, rows: Sequence[Row], sections: Sequence[_Section]) -> str:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        plan=plan, sections=sections, tally=_tally(rows), facts=_facts(rows)
+    )
+
+
+def _tally(rows: Sequence[Row]) -> str:
+    counts = Counter(row.record.status for row in rows)
+    return ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
+
+
+def _facts(rows: Sequence[Row]) -> dict[str, str]:
+    """How the runs were made. Runs that are reused may differ, so each value is listed."""
+    seen: dict[str, dict[str, None]] = {}
+    for row in rows:
+        if row.attempted:
+            options = row.cell.options
+            limits = {
+                "threads per run": row.record.threads,
+                "time limit (s)": options["time_limit"],
+            }
+            for name, value in {**limits, **row.record.environment}.items():
+                seen.setdefault(name, {})[results.show(value)] = None
+    return {name: "; ".join(values) for name, values in seen.items()}

@@ -1,0 +1,156 @@
+"""runs.csv, and each experiment's tables of sizes and results."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dpme.study import records, store
+from dpme.study.plan import Experiment
+from dpme.study.report import results
+from dpme.study.report.formats import Column, Table, csv_text
+from dpme.study.report.results import ETA, SCENARIOS, Row
+
+FORMAT_VERSION = 1
+_NAMED_AXES = (SCENARIOS, "instance.sigma", ETA, "instance", "threads", "time_limit")
+_RUN_COLUMNS = (
+    *("experiment", "family", "scenarios", "sigma", "eta", "seed", "solver", "status"),
+    *("objective", "kkt_abs", "kkt_rel", "iterations", "seconds", "gap", "outer", "peak_mb"),
+    *("threads", "time_limit", "reason"),
+)
+_MEASURES = (
+    Column("outer", "Outer", ".1f", spread=True),
+    Column("iterations", "Iterations", ".1f", spread=True),
+    Column("kkt_abs", "KKT abs", ".1e", spread=True),
+    Column("kkt_rel", "KKT rel", ".1e", spread=True),
+    Column("objective", "Objective", ",.4f", spread=True),
+    Column("gap", "Gap", ".1e"),
+    Column("seconds", "Time (s)", "digits", spread=True),
+)
+_CAPTION = (
+    "Means, with standard deviations in brackets. The solvers between two rules ran on the same "
+    "seeds. A failed or timed-out run is charged its time limit, and the mean objective is given "
+    "only if every run returned a point. The gap is (objective - best) / max(1, |best|), to the "
+    "best objective of any solver on that instance. For the decomposition methods, iterations are "
+    "sweeps over the scenarios."
+)
+
+
+def runs_csv(rows: Sequence[Row]) -> str:
+    swept = [key for key in results.axes(rows) if key not in _NAMED_AXES]
+    keys = [*_RUN_COLUMNS, *swept, "folder", "commit", "format_version"]
+    return csv_text(keys, map(_run_line, rows))
+
+
+def sizes(experiment: Experiment, rows: Sequence[Row]) -> Table | None:
+    lines = []
+    for same in results.by_instance(rows):
+        if known := next((row for row in same if row.record.rows), None):
+            lines.append(
+                labels(known) | {"rows": known.record.rows, "columns": known.record.columns}
+            )
+    if not lines:
+        return None
+    return Table(
+        f"{experiment.name}-sizes",
+        f"{experiment.title}: problem sizes",
+        "The deterministic equivalent. As in the paper, each finite bound counts as a row.",
+        [*_instance_columns(rows), Column("rows", "Rows", ","), Column("columns", "Columns", ",")],
+        [lines],
+    )
+
+
+def summary(experiment: Experiment, rows: Sequence[Row]) -> Table:
+    reasons: dict[str, int] = {}
+    blocks = [
+        [labels(runs[0]) | means(runs) | _outcomes(runs, reasons) for runs in block]
+        for same in results.by_instance(rows)
+        for block in _on_equal_seeds(same)
+    ]
+    present = {key for block in blocks for line in block for key in line if line[key] is not None}
+    settings = [key for key in results.axes(rows) if not results.of_instance(key)]
+    columns = [*_instance_columns(rows), Column("seeds", "Seeds"), Column("solver", "Solver")]
+    columns += [Column(key, results.symbol(key)) for key in settings]
+    columns += [Column("outcomes", "Runs"), *(c for c in _MEASURES if c.key in present)]
+    notes = [f"[{number}] {reason}" for reason, number in reasons.items()]
+    return Table(experiment.name, experiment.title, _CAPTION, columns, blocks, notes)
+
+
+def labels(row: Row) -> dict[str, Any]:
+    names = {"family": row.cell.family, "solver": row.cell.solver}
+    return {**row.cell.axes, **names, SCENARIOS: row.scenarios}
+
+
+def means(runs: Sequence[Row]) -> dict[str, Any]:
+    """The mean and standard deviation of each measure, over the runs that have it."""
+    tried = [row for row in runs if row.attempted]
+    samples = {name: [getattr(row.record, name) for row in tried] for name in records.METRICS}
+    samples |= {"gap": [r.gap for r in tried], "seconds": [r.charged_seconds for r in tried]}
+    if len(tried) < len(runs) or None in samples["objective"]:
+        del samples["objective"]
+    line: dict[str, Any] = {}
+    for name, sample in samples.items():
+        values = np.array([value for value in sample if value is not None], dtype=float)
+        if len(values):
+            line[name] = float(values.mean())
+        if len(values) > 1 and np.isfinite(values).all():
+            line[f"{name}_sd"] = float(values.std(ddof=1))
+    return line
+
+
+def _run_line(row: Row) -> dict[str, Any]:
+    cell, record = row.cell, row.record
+    return {
+        **cell.axes,
+        **{name: getattr(record, name) for name in (*records.METRICS, "status", "reason")},
+        "experiment": cell.experiment,
+        "family": cell.family,
+        "scenarios": row.scenarios,
+        "sigma": cell.instance.get("sigma"),
+        "eta": cell.axes.get(ETA),
+        "seed": row.seed,
+        "solver": cell.solver,
+        "gap": row.gap,
+        "threads": record.threads,
+        "time_limit": cell.options["time_limit"],
+        "folder": None if cell.excuse else store.run_folder(cell.key, row.seed).as_posix(),
+        "commit": record.environment.get("commit"),
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def _instance_columns(rows: Sequence[Row]) -> list[Column]:
+    keys = [SCENARIOS] if any(row.scenarios for row in rows) else []
+    keys += [key for key in results.axes(rows) if results.of_instance(key) and key != SCENARIOS]
+    return [Column(key, results.symbol(key)) for key in keys]
+
+
+def _on_equal_seeds(rows: Sequence[Row]) -> Iterator[list[list[Row]]]:
+    """For each set of seeds that some solver has, every solver's runs on just those seeds."""
+    variants = list(results.by_variant(rows).values())
+    started = [runs for runs in variants if not runs[0].cell.excuse] or variants
+    seed_sets = dict.fromkeys(frozenset(runs[0].cell.seeds) for runs in started)
+    for index, seeds in enumerate(sorted(seed_sets, key=len, reverse=True)):
+        block = []
+        for runs in variants:
+            if runs[0].cell.excuse:
+                block += [] if index else [runs]
+            elif seeds.issubset(runs[0].cell.seeds):
+                block.append([row for row in runs if row.seed in seeds])
+        if block:
+            yield block
+
+
+def _outcomes(runs: Sequence[Row], reasons: dict[str, int]) -> dict[str, Any]:
+    """The seeds, and a count of each status. Runs without a point refer to a numbered reason."""
+    parts = []
+    for status, count in Counter(row.record.status for row in runs).items():
+        why = [r.record.reason for r in runs if r.record.status == status and r.record.retryable]
+        numbers = sorted({reasons.setdefault(reason, len(reasons) + 1) for reason in why})
+        words = [] if runs[0].cell.excuse else [str(count)]
+        parts.append(" ".join([*words, status, *([str(numbers)] if numbers else [])]))
+    seeds = [row.seed for row in runs]
+    is_range = len(seeds) > 1 and seeds[-1] - seeds[0] == len(seeds) - 1
+    listing = f"{seeds[0]} to {seeds[-1]}" if is_range else ", ".join(map(str, seeds))
+    return {"outcomes": ", ".join(parts), "seeds": listing, "muted": bool(runs[0].cell.excuse)}

@@ -1,0 +1,178 @@
+"""Log finished runs to MLflow, so that a repeat, or a restart after a kill, adds nothing twice."""
+
+from __future__ import annotations
+
+import csv
+import logging
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from filelock import FileLock
+
+from dpme.errors import DPMEError
+from dpme.study import local_store, records, store, targets
+from dpme.study.local_store import LOGGED_TAG, RUN_TAG
+from dpme.study.plan import Cell, Plan
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+    from mlflow.entities import Metric, Run
+
+_ATTEMPT_TAG = "dpme.attempt"
+_ARTIFACTS = ("config.json", "record.json", "solution.json", "history.csv", "log.txt")
+_LONGEST_TEXT = 500
+_PATIENCE = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2", "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "1"}
+
+
+def track(plan: Plan, cells: Sequence[Cell]) -> None:
+    """Log the runs of some cells of one experiment."""
+    os.environ.update(_PATIENCE | dict(os.environ) | local_store.QUIET)
+    from mlflow.exceptions import MlflowException
+    from sqlalchemy.exc import SQLAlchemyError
+
+    for name in "mlflow", "alembic":
+        logging.getLogger(name).setLevel(logging.WARNING)
+    # The job of a killed study may still be at work.
+    with FileLock(store.STORE / "tracking.lock"):
+        try:
+            client = _connect()
+            experiment = _experiment(client, f"{plan.name}/{cells[0].experiment}")
+            known = _known_runs(client, experiment, cells[0].instance_key)
+            for cell in cells:
+                for seed in cell.seeds:
+                    tag = local_store.run_tag(plan, cell, seed)
+                    _log_run(client, experiment, cell, seed, tag, known.get(tag, []))
+        except (MlflowException, SQLAlchemyError) as error:
+            remedy = (
+                "Check MLFLOW_TRACKING_URI"
+                if store.tracking_uri()
+                else f"If {store.MLFLOW_DATABASE} is damaged, delete it"
+            )
+            cause = re.sub(r"//[^/@\s]*@", "//", str(error).splitlines()[0])[:_LONGEST_TEXT]
+            raise DPMEError(
+                f"Cannot log to MLflow: {cause}\n{remedy}, and run again. No run is lost."
+            ) from None
+
+
+def _connect() -> MlflowClient:
+    from mlflow import MlflowClient
+
+    if uri := store.tracking_uri():
+        return MlflowClient(uri)
+    if not store.MLFLOW_DATABASE.exists():
+        # A store that is killed while it makes its tables can never be opened again.
+        draft = store.STORE / "mlflow-draft.db"
+        for leftover in *store.STORE.glob(f"{draft.name}*"), *Path().glob("mlflow.db-*"):
+            leftover.unlink()
+        MlflowClient(f"sqlite:///{draft.as_posix()}").search_experiments()
+        draft.replace(store.MLFLOW_DATABASE)
+    return MlflowClient(f"sqlite:///{store.MLFLOW_DATABASE}")
+
+
+def _experiment(client: MlflowClient, name: str) -> str:
+    found = client.get_experiment_by_name(name)
+    if found is None:
+        # This tag opens MLflow's UI on the table of runs, not on its pages for language models.
+        kind = {"mlflow.experimentKind": "custom_model_development"}
+        experiment = client.create_experiment(name, tags=kind)
+    else:
+        experiment = found.experiment_id
+        if found.lifecycle_stage == "deleted":
+            client.restore_experiment(experiment)
+    if not store.tracking_uri():
+        local_store.keep_artifacts_relative(experiment)
+    return str(experiment)
+
+
+def _known_runs(client: MlflowClient, experiment: str, instance_key: str) -> dict[str, list[Run]]:
+    from mlflow.entities import ViewType
+
+    known: dict[str, list[Run]] = {}
+    query, token = f"tags.`dpme.instance` = '{instance_key}'", None
+    while True:
+        page = client.search_runs([experiment], query, ViewType.ALL, page_token=token)
+        for run in page:
+            known.setdefault(run.data.tags.get(RUN_TAG, ""), []).append(run)
+        if not (token := page.token):
+            return known
+
+
+def _log_run(
+    client: MlflowClient, experiment: str, cell: Cell, seed: int, tag: str, earlier: list[Run]
+) -> None:
+    from mlflow.entities import Param
+
+    record = records.read(cell.key, seed)
+    attempt, started = repr(record.started), int(1000 * record.started)
+    run = None
+    for candidate in earlier:
+        if candidate.data.tags.get(_ATTEMPT_TAG) == attempt:
+            run = candidate
+        elif candidate.info.lifecycle_stage == "active":
+            client.delete_run(candidate.info.run_id)  # A retry has replaced it.
+    if run is None:
+        tags = {RUN_TAG: tag, _ATTEMPT_TAG: attempt, "dpme.instance": cell.instance_key}
+        tags |= {"status": record.status, "reason": record.reason, **record.environment}
+        tags = {name: text[:_LONGEST_TEXT] for name, text in tags.items() if text}
+        run = client.create_run(experiment, started, tags, cell.run_name(seed)[:250])
+    elif run.info.lifecycle_stage == "deleted" or _is_complete(run):
+        return
+
+    run_id, folder = run.info.run_id, store.run_folder(cell.key, seed)
+    if LOGGED_TAG not in run.data.tags:
+        params = [Param(name, text) for name, text in _parameters(cell, seed).items()]
+        client.log_batch(run_id, list(_metrics(record, folder / "history.csv")), params)
+    for name in _ARTIFACTS:
+        if (folder / name).exists():
+            client.log_artifact(run_id, str(folder / name))
+    ended = started + int(1000 * (record.seconds or 0))
+    client.set_terminated(run_id, "FAILED" if record.retryable else "FINISHED", ended)
+    client.set_tag(run_id, LOGGED_TAG, "true")
+
+
+def _is_complete(run: Run) -> bool:
+    has_artifacts = store.tracking_uri() or Path(run.info.artifact_uri).is_dir()
+    return LOGGED_TAG in run.data.tags and bool(has_artifacts)
+
+
+def _parameters(cell: Cell, seed: int) -> dict[str, str]:
+    """Only what the run's tag depends on, since MLflow refuses to change a parameter."""
+    settings = {"family": cell.family, "solver": cell.solver, "seed": seed, **cell.options}
+    settings |= dict(targets.flatten({"instance": cell.instance, "solver": cell.method}))
+    if "solver.eta" in cell.axes:
+        settings["solver.eta"] = cell.axes["solver.eta"]
+    return {_valid_key(name): str(value)[:_LONGEST_TEXT] for name, value in settings.items()}
+
+
+def _metrics(record: records.Record, history: Path) -> Iterator[Metric]:
+    """Final values, and one curve for each column of the history. Only finite numbers count."""
+    from mlflow.entities import Metric
+
+    started = int(1000 * record.started)
+    for name in records.METRICS:
+        if (value := _finite(getattr(record, name))) is not None:
+            yield Metric(name, value, started, 0)
+    if not history.exists():
+        return
+    with history.open(encoding="utf-8", newline="") as file:
+        for step, row in enumerate(csv.DictReader(file), start=1):
+            moment = started + int(1000 * (_finite(row.get("seconds")) or 0))
+            for name, text in row.items():
+                if name != "iteration" and (value := _finite(text)) is not None:
+                    yield Metric(f"curve/{_valid_key(name)}", value, moment, step)
+
+
+def _finite(value: float | str | None) -> float | None:
+    try:
+        number = math.nan if value is None else float(value)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
+
+
+def _valid_key(name: str) -> str:
+    return re.sub(r"[^\w. -]|^\.", "_", name)[:200]

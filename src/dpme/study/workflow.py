@@ -1,0 +1,167 @@
+"""What the Snakefile asks of a study: its files, and each job's inputs and resources."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import psutil
+from filelock import FileLock, Timeout
+from snakemake.io import ancient
+from snakemake.utils import available_cpu_count
+
+from dpme.errors import DPMEError, ModelError
+from dpme.study import local_store, records, store
+from dpme.study.plan import Cell, Plan
+from dpme.study.running.supervisor import BUILD_SECONDS, OWNER_VARIABLE
+
+_PLAN_VARIABLE = "DPME_PLAN"
+_SPARE_MINUTES = 10
+
+
+class Study:
+    """Methods that take `wildcards` are Snakemake's input and resource functions."""
+
+    instance_pattern = str(store.instance_file("{key}", "{seed}"))
+    record_pattern = str(store.record_file("{key}", "{seed}"))
+    log_pattern = str(store.log_file("{key}", "{seed}"))
+    tracking_pattern = str(store.tracking_receipt("{key}"))
+    kernel_receipt = str(store.STORE / "kernel")
+    generate_minutes = BUILD_SECONDS // 60 + _SPARE_MINUTES
+
+    def __init__(self, plan: Plan, path: Path, retry: bool, lock: FileLock | None) -> None:
+        self._plan, self._lock = plan, lock
+        self._cells = {cell.key: cell for cell in plan.cells if not cell.excuse}
+        self._batches = plan.batches()
+        runs = {(cell.key, seed): records.find(cell.key, seed) for cell, seed in plan.runs()}
+        self._pending = {
+            run for run, record in runs.items() if record is None or (retry and record.retryable)
+        }
+        self._instance_mb: dict[str, int] = {}
+        for cell in sorted(self._cells.values(), key=lambda cell: cell.memory_mb):
+            self._instance_mb.setdefault(cell.instance_key, cell.memory_mb)
+
+        self.job = [sys.executable, "-m", "dpme.study.jobs", str(path)]
+        self.records = [str(store.record_file(*run)) for run in runs]
+        self.tracking_receipts = [str(store.tracking_receipt(key)) for key in self._batches]
+        self.report_files = [
+            str(store.RESULTS / plan.name / "report.html"),
+            str(store.RESULTS / plan.name / "runs.csv"),
+            str(store.report_receipt(plan.name, path.stem)),
+        ]
+
+    def stale_files(self) -> set[str]:
+        """Files that exist but must be made again: bad records, and receipts for lost runs."""
+        stale = {store.record_file(*run) for run in self._pending}
+        if not store.tracking_uri():
+            logged = local_store.logged_runs()
+            for key, cells in self._batches.items():
+                wanted = (local_store.run_tag(self._plan, c, s) for c in cells for s in c.seeds)
+                if not logged.issuperset(wanted):
+                    stale.add(store.tracking_receipt(key))
+        return {str(path) for path in stale if path.exists()}
+
+    def run_inputs(self, wildcards: Any) -> list[str]:
+        # A finished run has no inputs, or a new solver on its instance would start it again.
+        if (wildcards.key, int(wildcards.seed)) not in self._pending:
+            return []
+        instance = store.instance_file(self._cell(wildcards).instance_key, wildcards.seed)
+        return [ancient(str(instance)), ancient(self.kernel_receipt)]
+
+    def batch_records(self, wildcards: Any) -> list[str]:
+        cells = self._batches[wildcards.key]
+        return [str(store.record_file(cell.key, seed)) for cell in cells for seed in cell.seeds]
+
+    def run_threads(self, wildcards: Any) -> int:
+        return int(self._cell(wildcards).options["threads"])
+
+    def run_memory_mb(self, wildcards: Any) -> int:
+        return self._cell(wildcards).memory_mb
+
+    def run_minutes(self, wildcards: Any) -> int:
+        return math.ceil(self._cell(wildcards).kill_after / 60) + _SPARE_MINUTES
+
+    def instance_memory_mb(self, wildcards: Any) -> int:
+        return self._instance_mb[wildcards.key]
+
+    def remove_leftovers(self) -> None:
+        """Delete the instance files of a killed study that this one has no use for."""
+        wanted = {
+            store.instance_file(self._cells[key].instance_key, seed) for key, seed in self._pending
+        }
+        for path in store.INSTANCES.glob("*"):
+            if path not in wanted:
+                path.unlink(missing_ok=True)
+
+    def _cell(self, wildcards: Any) -> Cell:
+        return self._cells[wildcards.key]
+
+
+def open_study(workflow: Any, config: Mapping[str, Any]) -> Study:
+    """Plan the study and prepare Snakemake for it, or exit with a short message."""
+    os.environ[OWNER_VARIABLE] = str(os.getpid())
+    try:
+        if not workflow.is_main_process:
+            # A cluster node keeps to the plan that was submitted, whatever has changed since.
+            path = Path(os.environ[_PLAN_VARIABLE])
+            return Study(Plan.read(path), path, retry=False, lock=None)
+        study = _plan(_overrides(config), dry_run=workflow.output_settings.dryrun)
+    except (DPMEError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    workflow.register_envvars(_PLAN_VARIABLE)
+    workflow.dag_settings.forcerun = {*workflow.dag_settings.forcerun, *study.stale_files()}
+
+    # Snakemake takes --cores on trust, but timings mean nothing on an overbooked machine.
+    host = {
+        "host_cores": available_cpu_count(),
+        "host_mb": int(0.8 * psutil.virtual_memory().total / 1e6),
+        "trackers": 1,
+    }
+    for name, amount in host.items():
+        if name not in workflow.global_resources:
+            workflow.register_resource(name, amount)
+    workflow.resource_scopes.update(dict.fromkeys(host, "local"))
+    return study
+
+
+def _overrides(config: Mapping[str, Any]) -> str:
+    for key in config:
+        if key != "overrides":
+            raise ModelError(
+                f'--config takes only overrides. Write --config overrides="{key}={config[key]}".'
+            )
+    text = config.get("overrides") or ""
+    if isinstance(text, Mapping):  # Snakemake reads text that holds ": " as YAML.
+        return " ".join(f"{before}: {after}" for before, after in text.items())
+    return str(text)
+
+
+def _plan(overrides: str, dry_run: bool) -> Study:
+    from dpme.study.planning import fingerprint
+    from dpme.study.planning.planner import make_plan
+
+    sys.path.insert(0, os.getcwd())  # The user's own solvers and families; jobs get it from -m.
+    plan, retry = make_plan(overrides)
+    lock = None if dry_run else _exclude_others()
+    text = plan.to_json()
+    path = store.plan_file(store.digest(text, fingerprint.of_report()))
+    if not dry_run:
+        store.write(path, text)
+    os.environ[_PLAN_VARIABLE] = str(path)
+    return Study(plan, path, retry, lock)
+
+
+def _exclude_others() -> FileLock:
+    store.STORE.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(store.STORE / "study.lock", thread_local=False)
+    try:
+        lock.acquire(timeout=1)
+    except Timeout:
+        raise DPMEError(
+            "Another snakemake is running a study in this folder. Wait for it, or stop it."
+        ) from None
+    return lock

@@ -1,0 +1,221 @@
+"""Whole studies through Snakemake, as a user runs them."""
+
+import csv
+import os
+import re
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from collections import Counter
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from dpme.study.local_store import LOGGED_TAG, QUIET
+
+SMALL = "name=s experiment=single instance.scenarios=20 replications=1 "
+ARTIFACTS = {"config.json", "record.json", "solution.json", "history.csv", "log.txt"}
+NOTHING = "Nothing to be done"
+
+
+@pytest.fixture(autouse=True)
+def _faulty_solver(project, monkeypatch):
+    for name, value in QUIET.items():
+        monkeypatch.setenv(name, value)
+    shutil.copy(Path(__file__).with_name("faulty_solvers.py"), project)
+    Path("conf/solver/faulty.yaml").write_text("{_target_: faulty_solvers.Solver, fault: none}")
+
+
+def command(overrides):
+    return [
+        sys.executable,
+        "-m",
+        "snakemake",
+        "--cores",
+        "16",
+        "--config",
+        f"overrides={overrides}",
+    ]
+
+
+def snakemake(overrides, succeeds=True):
+    done = subprocess.run(command(overrides), capture_output=True, text=True, timeout=900)
+    output = done.stdout + done.stderr
+    assert (done.returncode == 0) == succeeds, output
+    return output
+
+
+def runs(name="s"):
+    with open(f"results/{name}/runs.csv", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def calls():
+    return Counter(line.split()[0] for line in Path("calls.txt").read_text().splitlines())
+
+
+def logged(uri=None):
+    """A client, and the study's runs in MLflow."""
+    from mlflow import MlflowClient
+
+    client = MlflowClient(uri or f"sqlite:///{Path('mlflow.db').resolve()}")
+    return client, client.search_runs([client.get_experiment_by_name("s/single").experiment_id])
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 600
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@contextmanager
+def background(arguments, **options):
+    process = subprocess.Popen(arguments, start_new_session=True, **options)
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def test_a_study_is_logged_once_and_survives_a_move_and_the_loss_of_its_store(project, monkeypatch):
+    overrides = SMALL + "solver=accelerated,dpme,ipopt"
+    snakemake(overrides)
+    objectives = [float(row["objective"]) for row in runs()]
+    assert objectives == pytest.approx([objectives[0]] * 3, rel=1e-3)
+    assert "20,1882,810" in Path("results/s/tables/single-sizes.csv").read_text()
+    assert not list(Path("results/_store/instances").glob("*"))
+
+    monkeypatch.chdir(project.rename(project.with_name("moved study")))
+    assert NOTHING in snakemake(overrides)
+    client, found = logged()
+    assert sorted(run.data.metrics["objective"] for run in found) == sorted(objectives)
+    for run in found:
+        assert {file.path for file in client.list_artifacts(run.info.run_id)} == ARTIFACTS
+        assert client.get_metric_history(run.info.run_id, "curve/objective")
+        assert run.data.params["instance.scenarios"] == "20"
+
+    before = runs()
+    Path("mlflow.db").unlink()
+    shutil.rmtree("mlruns")
+    snakemake(overrides)
+    monkeypatch.chdir(Path.cwd().rename(project.with_name("another")))  # MLflow caches by path.
+    assert len(logged()[1]) == 3
+    assert runs() == before
+
+
+def test_faults_become_rows_and_a_retry_redoes_only_those():
+    limits = "solver=faulty time_limit=2 grace=4 memory_limit_gb=0.9 "
+    snakemake(SMALL + limits + "solver.fault=none,flaky,crash,hang,hog,unlicensed")
+    rows = {row["solver.fault"]: row for row in runs()}
+    for fault, status, reason in (
+        ("flaky", "failed", "RuntimeError: Not mended yet."),
+        ("crash", "failed", "Segmentation fault"),
+        ("hang", "time_limit", "did not stop at its time limit"),
+        ("hog", "failed", "Out of memory"),
+        ("unlicensed", "unavailable", "No licence."),
+    ):
+        assert (rows[fault]["status"], rows[fault]["objective"]) == (status, "")
+        assert reason in rows[fault]["reason"]
+        assert reason in Path("results/s/report.html").read_text()
+    assert "Traceback" in Path(rows["flaky"]["folder"], "log.txt").read_text()
+
+    Path("mended").touch()
+    snakemake(SMALL + limits + "solver.fault=none,flaky,new retry=true")
+    assert calls() == {"none": 1, "flaky": 2, "crash": 1, "hang": 1, "hog": 1, "new": 1}
+    assert [bool(row["objective"]) for row in runs()] == [True] * 3
+    flaky = [run for run in logged()[1] if run.data.params["solver.fault"] == "flaky"]
+    assert [run.info.status for run in flaky] == ["FINISHED"]
+
+
+def test_after_a_kill_the_same_command_finishes_the_work():
+    overrides = SMALL + "solver=faulty solver.fault=none,wait"
+
+    def records():
+        return list(Path("results/_store/runs").glob("*/*/record.json"))
+
+    with background(command(overrides)) as study:
+        wait_for(lambda: Path("calls.txt").exists() and calls()["wait"] and records())
+        assert "Another snakemake is running" in snakemake(overrides, succeeds=False)
+        jobs = psutil.Process(study.pid).children(recursive=True)
+        study.kill()
+        # Its jobs stop by themselves, and leave no record of a failure.
+        wait_for(lambda: not any(map(_is_alive, jobs)))
+    assert len(records()) == 1
+
+    Path("go").touch()
+    with background(command(overrides)):
+        wait_for(lambda: any(Path("mlruns").glob("*/*/artifacts/*")))  # In the midst of logging.
+    snakemake(overrides)
+    assert calls() == {"none": 1, "wait": 2}
+    client, found = logged()
+    assert sorted(run.data.params["solver.fault"] for run in found) == ["none", "wait"]
+    for run in found:
+        assert LOGGED_TAG in run.data.tags
+        curve = client.get_metric_history(run.info.run_id, "curve/objective")
+        assert [point.value for point in curve] == [2.0, 1.0]
+
+
+def _is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def test_a_typo_gets_one_line_and_starts_no_job():
+    output = snakemake(SMALL + "instance.sigam=2", succeeds=False)
+    assert "there is no key instance.sigam. Did you mean instance.sigma?" in output
+    assert "Traceback" not in output
+    assert not Path("results").exists()
+
+
+def test_runs_go_to_a_team_server_once_it_is_up(tmp_path, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    uri = f"http://127.0.0.1:{port}"
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    overrides = SMALL + "solver=faulty"
+    assert "Check MLFLOW_TRACKING_URI" in snakemake(overrides, succeeds=False)
+    assert len(runs()) == 1
+
+    def is_up():
+        with suppress(OSError), urllib.request.urlopen(f"{uri}/health", timeout=5):
+            return True
+        return False
+
+    server = [sys.executable, "-m", "mlflow", "server", "--workers=1", f"--port={port}"]
+    server += ["--host=127.0.0.1", "--backend-store-uri=sqlite:///team.db"]
+    monkeypatch.setenv("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
+    with background(server, cwd=tmp_path):
+        wait_for(is_up)
+        snakemake(overrides)
+        client, (run,) = logged(uri)
+        assert {file.path for file in client.list_artifacts(run.info.run_id)} == ARTIFACTS
+    assert calls() == {"none": 1}
+    assert not Path("mlflow.db").exists()
+
+
+def test_the_manuals_own_solver_and_family_work():
+    from dpme.study.planning.planner import make_plan
+
+    manual = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
+    for path, text in re.findall(r"```(?:python|yaml)\n# (\S+)\n(.*?)```", manual, re.DOTALL):
+        Path(path).write_text(text)
+    (line,) = re.findall(r"```sh\n(.*)\n", manual)
+    snakemake(shlex.split(line)[-1].removeprefix("overrides="))
+    default, projected = runs("news")
+    assert (projected["family"], projected["solver"]) == ("newsvendor", "projected")
+    # Demand is uniform on [2, 6], so the expected optimum is -22/3.
+    assert float(default["objective"]) == pytest.approx(-22 / 3, abs=0.3)
+    assert float(projected["objective"]) == pytest.approx(float(default["objective"]), abs=0.01)
+    assert len(list(make_plan("study=thesis")[0].runs())) == 3 * 3 * 20
