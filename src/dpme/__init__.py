@@ -1,6 +1,11 @@
 """Two-stage stochastic programs with nonconvex recourse, by partial Moreau envelopes."""
 
-from dpme import families
+from typing import TYPE_CHECKING, Any
+
+from dpme import baselines, families, methods, protocol
+from dpme._evaluate import Envelope, Evaluation, envelope, evaluate
+from dpme._result import Result
+from dpme._solve import solve
 from dpme.errors import (
     DPMEError,
     InfeasibleError,
@@ -13,16 +18,38 @@ from dpme.problems.bilinear import BilinearProblem
 from dpme.problems.smps import read_smps
 from dpme.problems.stages import FirstStage, Scenarios
 
+if TYPE_CHECKING:
+    from dpme.problems.modelling import TwoStageProblem
+
 __all__ = [
     "BilinearProblem",
     "DPMEError",
+    "Envelope",
+    "Evaluation",
     "FirstStage",
     "InfeasibleError",
     "ModelError",
+    "Result",
     "Scenarios",
     "SolverUnavailableError",
+    "TwoStageProblem",
     "UnboundedError",
+    "baselines",
+    "envelope",
+    "evaluate",
     "families",
     "load",
+    "methods",
+    "protocol",
     "read_smps",
+    "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """cvxpy is slow to import, so it loads only for those who model with it."""
+    if name == "TwoStageProblem":
+        from dpme.problems.modelling import TwoStageProblem
+
+        return TwoStageProblem
+    raise AttributeError(f"module 'dpme' has no attribute {name!r}")

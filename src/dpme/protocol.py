@@ -20,6 +20,14 @@ __all__ = ["Method", "Outcome", "Run"]
 Stop = Literal["finished", "iteration_limit", "time_limit", "interrupted"]
 
 
+class _Halt(Exception):
+    """Ends a run at a limit, from any depth. The last recorded point stands."""
+
+    def __init__(self, stop: Stop) -> None:
+        super().__init__(stop)
+        self.stop = stop
+
+
 @dataclass(frozen=True)
 class Outcome:
     """Where a solver stopped, and why. Only the judge can call the point converged."""
@@ -54,7 +62,7 @@ class Run:
 
     def envelope(self, z: Array, gamma: float) -> tuple[float, Array]:
         """The value and gradient of the mean partial Moreau envelope: one sweep."""
-        sweep = self._judge.recourse.sweep(z, np.full(len(z), gamma))
+        sweep = self._judge.visit(self._judge.recourse, z, gamma).sweep
         return sweep.value, sweep.gradient
 
 

@@ -30,6 +30,8 @@ def save(problem: BilinearProblem, path: str | os.PathLike[str]) -> None:
             "A problem with a sampler cannot be saved. Draw from it first: "
             "BilinearProblem(problem.first, problem.scenarios(rng, n))."
         )
+    if problem.share is not None:
+        raise ModelError("One rank's share of a problem cannot be saved. Leave out `share`.")
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "offset": problem.offset,

@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from dpme.errors import ModelError
 from dpme.problems import parsing, validation
 from dpme.problems.fields import Array
+from dpme.problems.settings import require_positive
 from dpme.problems.stages import FirstStage, Scenarios
 
 Sampler = Callable[[np.random.Generator, int], Scenarios]
@@ -33,13 +34,35 @@ class Names:
         return f"row {names[index] if index < len(names) else index}"
 
 
+class Problem(Protocol):
+    """A problem in any form, which all come down to the array form."""
+
+    @property
+    def _lowered(self) -> BilinearProblem: ...
+
+    @property
+    def _path(self) -> str:
+        """For the log: what the model was found to be."""
+
+    def _publish(self, x: Array) -> None:
+        """Hand the solution to the user's own variables."""
+
+    def _decisions(self, x: Array, y: Array, dual: Array) -> Array:
+        """The user's second-stage decisions, from the array form's solutions."""
+
+
 class BilinearProblem:
     """Minimise offset + c'x + x'Px/2 + sum_s prob_s psi_s(x) over the first stage's set.
 
     `scenarios` is a `Scenarios`, or a sampler `(rng, n) -> Scenarios`. `start` is the point that
     `solve` starts from unless it is given one. With `sign=-1` the arrays hold the negative of an
     objective to maximise, and every reported value is negated back.
+
+    `share` is for MPI: `scenarios` are then this rank's alone, and carry that much of the whole
+    problem's probability.
     """
+
+    _path = ""
 
     def __init__(
         self,
@@ -49,6 +72,7 @@ class BilinearProblem:
         start: Any = None,
         offset: float = 0.0,
         sign: int = 1,
+        share: float | None = None,
     ) -> None:
         if not isinstance(first, FirstStage):
             raise ModelError(f"first must be a dpme.FirstStage, not {type(first).__name__}.")
@@ -62,7 +86,11 @@ class BilinearProblem:
         constant = parsing.numbers("offset", offset)
         if constant.ndim or not np.isfinite(constant):
             raise ModelError(f"offset is {offset!r}, but must be one finite number.")
-        self.first = first
+        if share is not None:
+            require_positive("share", share)
+            if not isinstance(scenarios, Scenarios):
+                raise ModelError("share is for fixed scenarios. Ranks divide a sampler's draws.")
+        self.first, self.share = first, share
         self.scenarios = (
             scenarios._fitted(len(first.c)) if isinstance(scenarios, Scenarios) else scenarios
         )
@@ -84,6 +112,16 @@ class BilinearProblem:
 
     def __repr__(self) -> str:
         return f"BilinearProblem({self.first!r}, {self.scenarios!r})"
+
+    @property
+    def _lowered(self) -> BilinearProblem:
+        return self
+
+    def _publish(self, x: Array) -> None:
+        pass
+
+    def _decisions(self, x: Array, y: Array, dual: Array) -> Array:
+        return y
 
     def _point(self, name: str, value: Any) -> Array:
         """Read a first-stage point from the user."""

@@ -78,6 +78,18 @@ class Vector:
         greatest[self.varying] = self.values.max(axis=1)
         return least, greatest
 
+    def equals(self, other: Vector) -> NDArray[np.bool_]:
+        """Which entries agree in every scenario."""
+        equal = self.base == other.base
+        for entry in np.union1d(self.varying, other.varying):
+            equal[entry] = (self._series(entry) == other._series(entry)).all()
+        return np.asarray(equal)
+
+    def _series(self, entry: int) -> Array:
+        row = np.searchsorted(self.varying, entry)
+        varies = row < len(self.varying) and self.varying[row] == entry
+        return self.values[row] if varies else self.base[entry : entry + 1]
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         columns = np.broadcast_to(self.columns(), (self.size, self.count))
         return np.array(columns.T, dtype=dtype).reshape(self.shape)

@@ -6,7 +6,7 @@ Shapes: x has n1 entries and y has n2; there are m1 and m2 rows, and S scenarios
 from __future__ import annotations
 
 import copy
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -14,6 +14,18 @@ from dpme.errors import ModelError
 from dpme.problems import parsing, validation
 from dpme.problems.cones import Cone
 from dpme.problems.fields import Array, Matrix, Span, Vector
+
+
+class ConcaveCosts(Protocol):
+    """A further cost of y that is concave in x, and not multiplied by w0 + w'x."""
+
+    def take(self, span: Span) -> ConcaveCosts: ...
+
+    def cost(self, z: Array, span: Span) -> Array:
+        """The cost vectors at z, as (n2, B) or (n2, 1)."""
+
+    def gradient(self, z: Array, span: Span, y: Array) -> Array:
+        """Supergradients in z of cost(z)'y, as (n1, B)."""
 
 
 class FirstStage:
@@ -78,6 +90,7 @@ class Scenarios:
 
     _FIELDS = ("q", "W", "T", "h_lo", "h_hi", "y_lo", "y_hi", "D", "Q", "w0", "w")
     _cones: tuple[Cone, ...] = ()
+    _concave: ConcaveCosts | None = None
 
     def __init__(
         self,
@@ -146,6 +159,7 @@ class Scenarios:
         for name in self._FIELDS:
             setattr(part, name, getattr(self, name).take(span))
         part.prob = prob
+        part._concave = None if self._concave is None else self._concave.take(span)
         return part
 
     def _fitted(self, n1: int) -> Self:

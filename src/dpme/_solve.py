@@ -1,0 +1,223 @@
+"""`solve`: run a method from each start, and have the judge score where it ends."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dpme._arguments import find_method, make_setup
+from dpme._log import Log
+from dpme._monitor import Callback, Monitor
+from dpme._result import Result, Status
+from dpme.engines.local import Setup, open_locally
+from dpme.engines.sweep import Recourse
+from dpme.errors import ModelError
+from dpme.methods import DPME, Accelerated, Sampled
+from dpme.methods import starts as start_points
+from dpme.problems.bilinear import Problem
+from dpme.problems.fields import Array
+from dpme.problems.settings import require_count, require_positive
+from dpme.protocol import Method, Outcome, Run, _Halt
+from dpme.scoring.cuts import Point
+from dpme.scoring.estimates import FRESH_SAMPLES, interval, reported
+from dpme.scoring.judge import Judge, Verdict
+
+_MESSAGES = {
+    "converged": "The KKT errors meet the tolerance.",
+    "stalled": "The method stopped, but the KKT errors or the duality gap miss the tolerance.",
+    "iteration_limit": "The method reached its limit on iterations.",
+    "time_limit": "The time ran out.",
+    "interrupted": "The solve was interrupted.",
+}
+
+
+@dataclass(frozen=True)
+class _Request:
+    setup: Setup
+    path: str
+    method: Method
+    x0: Array | None
+    tol: float
+    time_limit: float | None
+    starts: int
+    seed: int
+    callback: Callback | None
+    verbose: bool
+
+
+def solve(
+    problem: Problem,
+    method: str | Method = "accelerated",
+    x0: Any = None,
+    tol: float | None = None,
+    time_limit: float | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    engine: str = "auto",
+    threads: int | None = None,
+    comm: Any = None,
+    callback: Callback | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Solve a two-stage problem. A nonconvex problem's solution is a critical point.
+
+    Args:
+        problem: A `BilinearProblem` or a `TwoStageProblem`.
+        method: A method's name, or an object from `dpme.methods` or `dpme.baselines`.
+        x0: The first start. By default the problem's own, or a central point.
+        tol: What the relative KKT error and duality gap must meet for `converged`.
+            By default 1e-6 for `accelerated`, and the paper's 1e-4 for other methods.
+        time_limit: Seconds for all starts together. Scoring the last point comes on top.
+        starts: How many starts to run. The best result is returned.
+        seed: For the starts and all sampling.
+        engine: What solves the subproblems: auto, kernel, piqp, clarabel or gurobi.
+        threads: By default one for each core, or one for each MPI rank.
+        comm: An mpi4py communicator, all of whose ranks make this call.
+        callback: Called with each row of the history, and "x", as a dict. Return True to stop.
+        verbose: Print a log.
+    """
+
+    def read_arguments() -> _Request:
+        setup = make_setup(problem, engine, 1 if threads is None and comm is not None else threads)
+        chosen = find_method(method)
+        tolerance = (1e-6 if isinstance(chosen, Accelerated) else 1e-4) if tol is None else tol
+        require_positive("tol", tolerance)
+        if time_limit not in (None, math.inf):
+            require_positive("time_limit", time_limit, zero=True)
+        require_count("starts", starts)
+        require_count("seed", seed, least=0)
+        if setup.problem.share is not None and not isinstance(chosen, Accelerated | DPME | Sampled):
+            raise ModelError(f"{chosen.name} needs the whole problem, not one rank's share.")
+        start = setup.problem.start if x0 is None else setup.problem._point("x0", x0)
+        limits = (tolerance, time_limit, starts, seed)
+        return _Request(setup, problem._path, chosen, start, *limits, callback, verbose)
+
+    if comm is None:
+        request = read_arguments()
+        result = _Solve(request).on(lambda seed: open_locally(request.setup, seed))
+    else:
+        from dpme.engines import mpi
+
+        request = mpi.together(comm, read_arguments)
+        result = mpi.lead_or_serve(comm, request.setup, lambda open_: _Solve(request).on(open_))
+    problem._publish(result.x)
+    return result
+
+
+class _Solve:
+    def __init__(self, request: _Request) -> None:
+        self._request, self._problem = request, request.setup.problem
+        self._is_sampled = self._problem.scenario_count is None
+        self._log = Log(request.verbose)
+        # Spawned, so that `evaluate` with the same seed still draws fresh samples.
+        self._rng = np.random.default_rng(request.seed).spawn(1)[0]
+        getattr(request.method, "prepare", lambda: None)()
+        self._monitor = Monitor(self._problem, self._log, request.callback, request.time_limit)
+
+    def on(self, open_recourse: Callable[[int], Recourse]) -> Result:
+        request = self._request
+        recourse = open_recourse(self._next_seed())
+        self._judge = Judge(self._problem, recourse, request.setup.engine)
+        self._monitor.discount(recourse.facts.loading_seconds)
+        self._log.open(request.setup, recourse.facts, request.path, request.method, request.tol)
+
+        ends: list[tuple[Outcome, Verdict]] = []
+        for number, x0 in enumerate(self._starts(), start=1):
+            if request.starts > 1:
+                self._log.say(f"start {number} of {request.starts}")
+            outcome = self._run(x0)
+            ends.append((outcome, self._score(outcome, x0)))
+            if outcome.stop in ("time_limit", "interrupted"):
+                break
+        result = self._conclude(ends)
+        self._log.close(result)
+        return result
+
+    def _next_seed(self) -> int:
+        return int(self._rng.integers(2**62))
+
+    def _starts(self) -> Iterator[Array]:
+        master, x0 = self._judge.master, self._request.x0
+        if x0 is None:
+            yield start_points.central(master)
+        else:
+            yield master.project(x0) if master.first._auxiliary else x0.copy()
+        if self._request.starts > 1:
+            yield from start_points.spread(master, self._request.starts - 1, self._rng)
+
+    def _run(self, x0: Array) -> Outcome:
+        request, monitor, judge = self._request, self._monitor, self._judge
+        rng, earlier = np.random.default_rng(self._next_seed()), len(monitor.rows)
+        limits = (request.tol, request.setup.threads)
+        run = Run(self._problem, x0, *limits, rng, judge, monitor.deadline, monitor.report)
+        judge.watch, judge.best, monitor.latest = monitor.watch, None, None
+        try:
+            outcome = request.method.run(run)
+        except (_Halt, KeyboardInterrupt) as halt:
+            x = judge.master.project(x0) if monitor.latest is None else monitor.latest
+            stop = halt.stop if isinstance(halt, _Halt) else "interrupted"
+            return Outcome(x, len(monitor.rows) - earlier, stop)
+        finally:
+            judge.watch = self._log.progress
+        if not isinstance(outcome, Outcome):
+            raise ModelError(f"{request.method.name} must return a dpme.protocol.Outcome.")
+        return outcome
+
+    def _score(self, outcome: Outcome, x0: Array) -> Verdict:
+        judge, tol = self._judge, self._request.tol
+        if outcome._evidence is not None:
+            return judge.verdict(outcome._evidence, x0, tol)
+        size = judge.master.size
+        x = self._problem._point(f"The x from {self._request.method.name}", outcome.x[:size])
+        evidence = judge.examine(judge.master.complete(x), prefer_best=outcome.stop != "finished")
+        if outcome.stop in ("finished", "iteration_limit"):
+            evidence = judge.probe(evidence, tol)
+        return judge.verdict(evidence, x0, tol)
+
+    def _conclude(self, ends: list[tuple[Outcome, Verdict]]) -> Result:
+        judge, points = self._judge, [verdict.point for _, verdict in ends]
+        if self._is_sampled:
+            fresh = judge.recourse.sample(FRESH_SAMPLES, self._next_seed())
+            points = [judge.visit(fresh, point.x) for point in points]
+
+        def rank(index: int) -> tuple[bool, float]:
+            """Among objectives within the tolerance of each other, prefer a certified one."""
+            verdict = ends[index][1]
+            credit = (
+                judge.allowed_gap(verdict.point, self._request.tol) if verdict.is_critical else 0
+            )
+            return not verdict.is_feasible, points[index].objective - credit
+
+        best = min(range(len(ends)), key=rank)
+        (outcome, verdict), point = ends[best], points[best]
+        status = self._status(outcome, verdict, point, last=ends[-1][0])
+        notes = [_MESSAGES[status], outcome.message]
+        if point.sweep.walls:
+            notes.append(f"x has no feasible recourse in {point.sweep.walls[0].place}.")
+        elif not verdict.is_feasible:
+            notes.append("x breaks the first stage's constraints.")
+        if len(ends) < self._request.starts:
+            notes.append(f"Only {len(ends)} of the {self._request.starts} starts were begun.")
+        return Result(
+            x=point.x[: judge.master.size].copy(),
+            objective=reported(self._problem, point.objective),
+            status=status,
+            message=" ".join(filter(None, notes)),
+            kkt_abs=float(verdict.kkt_abs),
+            kkt_rel=float(verdict.kkt_rel),
+            iterations=sum(outcome.iterations for outcome, _ in ends),
+            seconds=self._monitor.seconds(),
+            interval=interval(self._problem, point, FRESH_SAMPLES) if self._is_sampled else None,
+            _rows=self._monitor.rows,
+        )
+
+    def _status(self, outcome: Outcome, verdict: Verdict, point: Point, last: Outcome) -> Status:
+        if last.stop == "interrupted" or last.stop == "time_limit":
+            return last.stop
+        # The KKT errors on one sample say nothing of the sampling error, which the method tests.
+        trusted = outcome.stop == "finished" or not self._is_sampled
+        if verdict.is_critical and trusted and not point.sweep.walls:
+            return "converged"
+        return "stalled" if outcome.stop == "finished" else outcome.stop

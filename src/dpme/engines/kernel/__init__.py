@@ -1,0 +1,1 @@
+"""The batched kernel: one interior-point method run on several programs at once, in SIMD lanes."""

@@ -1,0 +1,84 @@
+"""The kernel as an engine: compile it once, and hand it batches."""
+
+import functools
+import hashlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+
+from dpme.engines.batch import Batch, Solution
+from dpme.engines.kernel.interior import solve_lanes
+from dpme.engines.kernel.lanes import WIDTH, store
+from dpme.engines.kernel.symbolic import Plan, plan_for
+from dpme.engines.kernel.workspace import allocate, carve, load_programs, store_solutions, unchecked
+
+
+class KernelEngine:
+    name = "kernel"
+
+    def __init__(self) -> None:
+        self._solve = compiled()
+
+    def solve(self, batch: Batch) -> Solution:
+        plan = plan_for(batch.pattern)
+        if plan is None:
+            return Solution.empty(batch)
+        count = -(-batch.count // WIDTH) * WIDTH
+        data = (batch.c, batch.a, batch.h, batch.lo, batch.hi, batch.row_lo, batch.row_hi)
+        v, dual = np.empty((batch.pattern.n, count)), np.empty((batch.pattern.m, count))
+        iterations = np.empty(count)
+        padded = tuple(_padded(array, count) for array in data)
+        self._solve(plan, padded, allocate(plan), v, dual, iterations)
+        self.its = iterations
+        kept = slice(batch.count)
+        return Solution(v[:, kept], dual[:, kept], iterations[kept] >= 0)
+
+
+def _padded(array: np.ndarray, count: int) -> np.ndarray:
+    """Fill the last lanes with copies of the last program."""
+    if array.shape[1] not in (1, count):
+        array = array.take(np.arange(count), axis=1, mode="clip")
+    return np.require(array, float, "CW")
+
+
+class _Announce(event.Listener):
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            print("dpme: compiling the kernel; this happens once.", file=sys.stderr, flush=True)
+        self.announced = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@functools.cache
+def compiled() -> Any:
+    """Load the kernel from Numba's disk cache, or compile it."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    import os
+
+    version = hashlib.sha256(
+        b"".join(path.read_bytes() for path in sources)
+        + repr([os.environ.get(k) for k in "LW RHO DELTA MU0 FR CANC".split()]).encode()
+    ).hexdigest()
+
+    def solve_batch(plan: Plan, data: Any, memory: Any, v: Any, dual: Any, iterations: Any) -> int:
+        work, bare = carve(plan, memory), unchecked(plan)
+        for first in range(0, len(iterations), WIDTH):
+            load_programs(plan, work, data, first)
+            store(iterations, first, solve_lanes(bare, work))
+            store_solutions(plan, work, v, dual, first)
+        # Numba's cache watches this file alone, but its key includes what a closure captures.
+        return len(version)
+
+    index, real, table = numba.int32[::1], numba.float64[::1], numba.float64[:, ::1]
+    plan = numba.types.NamedTuple([numba.intp] * 6 + [index] * 9, Plan)
+    signature = (plan, numba.types.UniTuple(table, 7), real, table, table, real)
+    with event.install_listener("numba:compile", _Announce()):
+        return numba.njit(signature, nogil=True, cache=True)(solve_batch)

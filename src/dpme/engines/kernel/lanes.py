@@ -1,0 +1,133 @@
+"""A Numba type for one number from each of `WIDTH` programs, held in a SIMD vector.
+
+With it the solver reads as scalar code and always compiles to vector instructions. Loops over
+the programs would depend on the auto-vectoriser, whose overlap checks cost more than such short
+loops do. LLVM splits the vector to suit the processor.
+"""
+
+import operator
+import os
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = int(os.environ.get("LW", 8))
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_FUSE = ("contract",)
+
+
+class LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_lanes = LanesType()
+
+
+def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    """A number in every lane; lanes pass through."""
+    if numba_type == _lanes:
+        return value
+    number = context.cast(builder, value, numba_type, types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """The signature and code generator of an operation on lanes and numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_spread(context, builder, *pair) for pair in pairs))
+
+    return lambda *arguments: (_lanes(*arguments), generate)
+
+
+def _binary(emit: Callable[..., Any], *operators: Any) -> Any:
+    operation = intrinsic(lambda _, a, b: _lanewise(emit)(a, b))
+    for symbol in operators:
+        overload(symbol, jit_options={"forceinline": True})(
+            lambda a, b: (lambda a, b: operation(a, b)) if _lanes in (a, b) else None
+        )
+    return operation
+
+
+def _absolute(builder: Any, a: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{WIDTH}f64")
+    return builder.call(function, [a])
+
+
+def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+_binary(lambda code, a, b: code.fadd(a, b, flags=_FUSE), operator.add, operator.iadd)
+_binary(lambda code, a, b: code.fsub(a, b, flags=_FUSE), operator.sub, operator.isub)
+_binary(lambda code, a, b: code.fmul(a, b, flags=_FUSE), operator.mul, operator.imul)
+_binary(lambda code, a, b: code.fdiv(a, b), operator.truediv)
+
+# Where either argument is NaN, these two give the second.
+larger = _binary(lambda code, a, b: _if_less(code, b, a, a, b))
+smaller = _binary(lambda code, a, b: _if_less(code, a, b, a, b))
+full = intrinsic(lambda _, a: _lanewise(lambda code, a: a)(a))
+magnitude = intrinsic(lambda _, a: _lanewise(_absolute)(a))
+if_less = intrinsic(lambda _, a, b, then, otherwise: _lanewise(_if_less)(a, b, then, otherwise))
+
+
+@intrinsic
+def any_positive(_: Any, a: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        positive = builder.fcmp_ordered(">", values[0], _VECTOR(None))
+        bits = builder.bitcast(positive, ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(a), generate
+
+
+def _data(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return context.make_array(signature.args[0])(context, builder, values[0]).data
+
+
+def _vector_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address = builder.gep(_data(context, builder, signature, values), [values[1]])
+    return builder.bitcast(address, _VECTOR.as_pointer())
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """An array's data, to index with no checks and no reference counts."""
+    return types.CPointer(array.dtype)(array), _data
+
+
+@intrinsic
+def lanes_at(_: Any, array: Any, offset: Any) -> Any:
+    """An array's data from a vector-aligned offset on, as a sequence of lanes."""
+    return types.CPointer(_lanes)(array, types.intp), _vector_at
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_vector_at(context, builder, signature, values), align=8)
+
+    return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _vector_at(context, builder, signature, values), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, value), generate

@@ -1,0 +1,211 @@
+"""Sweeps on this machine: fixed chunks of scenarios, shared among threads.
+
+Chunks do not depend on the number of threads and are summed in order, so no result does.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from dpme.engines import choice
+from dpme.engines.rescue import Shortfall, Unsolvable, solve_all
+from dpme.engines.subproblems import Answers, Subproblems
+from dpme.engines.sweep import Facts, Sweep, Wall, Watch, worst_walls
+from dpme.engines.units import Units, find_units
+from dpme.errors import DPMEError, InfeasibleError, ModelError, UnboundedError
+from dpme.problems.bilinear import BilinearProblem
+from dpme.problems.fields import Array, Index
+from dpme.problems.memory import require_memory
+from dpme.problems.stages import Scenarios
+
+GROUPS = int(os.environ.get("GROUPS_", 32))
+_CHUNK_ENTRIES = 2**18
+"""Keeps a chunk's arrays in cache, and the time between two looks at the clock short."""
+REFERENCE_SAMPLE = 4096
+"""How many draws stand for all of a sampler's scenarios."""
+_T = TypeVar("_T")
+
+
+def core_count() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Setup:
+    problem: BilinearProblem
+    engine: str
+    threads: int
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where some scenarios lie among all that a sweep sums over."""
+
+    offset: int
+    total: int
+
+
+def open_locally(setup: Setup, seed: int, draws: int = REFERENCE_SAMPLE) -> LocalRecourse:
+    problem = setup.problem
+    if problem.share not in (None, 1):
+        raise ModelError("This problem is one rank's share. Pass comm= to solve, on every rank.")
+    if isinstance(problem.scenarios, Scenarios):
+        return LocalRecourse(setup, problem.scenarios)
+    return LocalRecourse(setup, problem._draw(np.random.default_rng(seed), draws))
+
+
+class LocalRecourse:
+    def __init__(
+        self,
+        setup: Setup,
+        scenarios: Scenarios,
+        units: Units | None = None,
+        place: Place | None = None,
+        numbers: Index | None = None,
+    ) -> None:
+        """`numbers` are what messages call the scenarios, if not their places."""
+        self._setup, self._numbers = setup, numbers
+        self._place = place or Place(0, len(scenarios))
+        self._groups = min(GROUPS, self._place.total)
+        units = units or find_units(setup.problem.first, scenarios)
+        self._subproblems = sub = Subproblems(scenarios, units)
+        name, reason = choice.choose(setup.engine, sub.exact, self._place.total)
+        began = time.perf_counter()
+        self._engines = choice.chain(name, conic=bool(scenarios._cones))
+        engine = (name, reason, time.perf_counter() - began)
+        self.facts = Facts(len(scenarios), units, sub.is_convex, sub.has_cross_terms, *engine)
+
+        entries = sum(getattr(scenarios, name).nnz for name in "WTDQ") + sub.exact.n + sub.exact.m
+        chunk = _CHUNK_ENTRIES // (entries + len(units.x))
+        self._chunk = (
+            max(16, chunk // 16 * 16) if name == "kernel" else max(1, min(chunk // 16, 64))
+        )
+
+    def sample(self, count: int, seed: int, place: Place | None = None) -> LocalRecourse:
+        problem, rng = self._setup.problem, np.random.default_rng(seed)
+        if problem.scenario_count is None:
+            return LocalRecourse(self._setup, problem._draw(rng, count), None, place)
+        scenarios = self._subproblems.scenarios
+        likely = np.flatnonzero(scenarios.prob)
+        chosen = np.sort(rng.permutation(likely if len(likely) else len(scenarios))[:count])
+        prob = scenarios.prob[chosen]
+        part = scenarios._take(chosen, prob * (scenarios.prob.sum() / (prob.sum() or 1)))
+        return LocalRecourse(self._setup, part, self.facts.units, place, self._number(chosen))
+
+    def sweep(self, z: Array, gamma: Array | None = None, watch: Watch | None = None) -> Sweep:
+        if watch is not None:
+            watch(0.0)
+        chunks = self._map(lambda span: self._sums(span, z, gamma), watch)
+        return sum(chunks, next(chunks))
+
+    def decisions(self, x: Array) -> tuple[Array, Array]:
+        """The recourse decisions at a feasible x as (S, n2), and the multipliers as (S, m2)."""
+        pattern, count = self._subproblems.exact, self.facts.count
+        require_memory(8.0 * count * (pattern.n + pattern.m), "The second-stage decisions")
+        y, dual = np.empty((count, pattern.n)), np.empty((count, pattern.m))
+
+        def fill(span: slice) -> None:
+            answers = self._solve(span, x, None)[0]
+            y[span], dual[span] = answers.y.T, answers.dual.T
+
+        list(self._map(fill, None))
+        return y, dual
+
+    def violation_at_rest(self, x: Array) -> float:
+        y = np.zeros((len(self.facts.units.y), 1))
+        return max(self._map(lambda span: self._subproblems.violation(span, x, y), None))
+
+    def _map(self, work: Callable[[slice], _T], watch: Watch | None) -> Iterator[_T]:
+        count = self.facts.count
+        spans = [slice(at, min(at + self._chunk, count)) for at in range(0, count, self._chunk)]
+        threads = min(self._setup.threads, len(spans))
+        pool = ThreadPoolExecutor(threads)
+        try:
+            results = pool.map(work, spans) if threads > 1 else map(work, spans)
+            for span, result in zip(spans, results, strict=True):
+                if watch is not None and span.stop < count:
+                    watch(span.stop / count)
+                yield result
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _solve(
+        self, span: slice, z: Array, gamma: Array | None
+    ) -> tuple[Answers, Shortfall | None]:
+        posed = self._subproblems.pose(span, z, gamma)
+        size = max(1.0, float(np.abs(z / self.facts.units.x).max()))
+        try:
+            solution, shortfall = solve_all(self._engines, posed.batch, size)
+        except Unsolvable as failure:
+            raise self._explain(failure, span) from None
+        if shortfall is not None and gamma is not None:
+            where = self._describe(span.start + shortfall.index[0], shortfall.row[0])
+            raise InfeasibleError(
+                f"No first-stage decision gives a feasible recourse in {where}. "
+                "Check that scenario's data, or let the row be missed at a penalty."
+            )
+        return self._subproblems.read(posed, solution), shortfall
+
+    def _sums(self, span: slice, z: Array, gamma: Array | None) -> Sweep:
+        answers, shortfall = self._solve(span, z, gamma)
+        prob, place = self._subproblems.scenarios.prob[span], self._place
+        group = (place.offset + np.arange(span.start, span.stop)) * self._groups // place.total
+        present, starts = np.unique(group, return_index=True)
+
+        def by_group(data: Array) -> Array:
+            sums = np.zeros((self._groups, *data.shape[:-1]))
+            sums[present] = np.add.reduceat(data * prob, starts, axis=-1).T
+            return sums
+
+        weighted = prob * answers.value
+        sweep = Sweep(
+            by_group(answers.value),
+            by_group(answers.gradient),
+            by_group(answers.smoothing),
+            float(np.abs(weighted).sum()),
+            float((weighted * answers.value).sum()),
+            self._subproblems.violation(span, z, answers.y),
+        )
+        if shortfall is None:
+            return sweep
+        sweep.values[group[shortfall.index]] = np.inf
+        return replace(sweep, walls=self._walls(span, shortfall))
+
+    def _walls(self, span: slice, shortfall: Shortfall) -> tuple[Wall, ...]:
+        units = self.facts.units
+        dual = np.zeros((len(units.second_rows), span.stop - span.start))
+        dual[:, shortfall.index] = shortfall.dual / units.second_rows[:, None]
+        normals = self._subproblems.slope(span, dual)[:, shortfall.index].T
+        normals[np.abs(normals * units.x) < 1e-10] = 0
+        places = zip(span.start + shortfall.index, shortfall.row, strict=True)
+        walls = zip(shortfall.amount, normals, (self._describe(*p) for p in places), strict=True)
+        return worst_walls([Wall(*wall) for wall in walls])
+
+    def _number(self, position: Index) -> Index:
+        return self._place.offset + position if self._numbers is None else self._numbers[position]
+
+    def _describe(self, position: Index, row: int) -> str:
+        name = self._setup.problem._names.of("second_rows", row)
+        return f"scenario {self._number(position)}, at {name}"
+
+    def _explain(self, failure: Unsolvable, span: slice) -> DPMEError:
+        scenario = self._number(np.asarray(span.start + failure.program))
+        if failure.ray is None:
+            return DPMEError(
+                f"No engine could solve scenario {scenario}. "
+                "Look in its data for coefficients of extreme size."
+            )
+        moving = int(np.abs(failure.ray[: len(self.facts.units.y)]).argmax())
+        return UnboundedError(
+            f"The second stage is unbounded in scenario {scenario}: its objective improves without "
+            f"end along {self._setup.problem._names.of('y', moving)}. Bound that variable, "
+            "or check the sign of its cost."
+        )

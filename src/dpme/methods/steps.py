@@ -1,0 +1,30 @@
+"""What every decomposition method does after a sweep."""
+
+import numpy as np
+
+from dpme.engines.sweep import Recourse
+from dpme.errors import UnboundedError
+from dpme.problems.fields import Array
+from dpme.protocol import Run
+from dpme.scoring.cuts import Point
+
+_RUNAWAY = 1e9
+"""So many natural units from zero, and still improving, is taken as unbounded."""
+
+
+def record(run: Run, recourse: Recourse, x: Array, point: Point, outer: int, step: float) -> None:
+    scenarios = recourse.facts.count
+    run.record(x, point.objective, outer=outer, gamma=point.gamma, step=step, scenarios=scenarios)
+
+
+def require_bounded(run: Run, x: Array) -> None:
+    master = run._judge.master
+    is_open = np.isinf(np.where(x > 0, master.first.x_hi, master.first.x_lo))
+    size = (np.abs(x) / master.units.x * is_open)[: master.size]
+    if size.max() > _RUNAWAY:
+        moving = int(size.argmax())
+        raise UnboundedError(
+            "The problem is unbounded: the objective was still improving at "
+            f"{run.problem._names.of('x', moving)} = {x[moving]:.3g}. Bound that variable, "
+            "or check the sign of its cost."
+        )

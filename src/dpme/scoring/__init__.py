@@ -1,0 +1,1 @@
+"""One judge for every solver. Private: the public names are those that `dpme` exports."""

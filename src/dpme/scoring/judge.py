@@ -1,0 +1,148 @@
+"""The judge: the true objective and KKT errors of any solver's point."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpme.engines.sweep import Recourse, Watch
+from dpme.problems.bilinear import BilinearProblem
+from dpme.problems.fields import Array
+from dpme.scoring.cuts import Bundle, Point
+from dpme.scoring.kkt import REACH, Optimality, optimality
+from dpme.scoring.master import Master, MasterFailure
+
+_PRECISION = 2e-9
+"""What the engines can resolve, relative to the terms of the objective."""
+_FEASIBILITY = 1e-6
+_FIRST_PROBE = 1e-3
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A method's last exact sweep and its cuts, which spare the judge from making its own."""
+
+    recourse: Recourse
+    centre: Point
+    bundle: Bundle
+    optimality: Optimality | None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    point: Point
+    kkt_abs: float
+    kkt_rel: float
+    is_feasible: bool
+    is_critical: bool
+
+
+class Judge:
+    def __init__(self, problem: BilinearProblem, recourse: Recourse, engine: str) -> None:
+        """`recourse` holds all the scenarios, or for a sampler some that no method adapts to."""
+        self.recourse = recourse
+        self.master = Master(problem, recourse.facts.units, engine)
+        self.watch: Watch | None = None
+        self.best: Point | None = None
+        """The best feasible point that has had an exact sweep of `recourse`."""
+        self._offset = problem.offset
+
+    def visit(
+        self, recourse: Recourse, x: Array, gamma: float = 0.0, metric: Array | float = 1.0
+    ) -> Point:
+        """Sweep at x, with gamma * metric for each entry; exactly if gamma is 0."""
+        gammas = np.broadcast_to(gamma * metric, x.shape) if gamma else None
+        point = Point(x, self.master.cost(x), recourse.sweep(x, gammas, self.watch), gamma)
+        if not gamma and recourse is self.recourse and self.is_feasible(point):
+            self.best = min(self.best or point, point, key=lambda point: point.objective)
+        return point
+
+    def is_feasible(self, point: Point) -> bool:
+        return not point.sweep.walls and self.master.violation(point.x)[1] <= _FEASIBILITY
+
+    def magnitude(self, point: Point) -> float:
+        """The size of the objective's terms."""
+        terms = np.abs(self.master.first.c) @ np.abs(point.x) + abs(point.first_cost)
+        return float(max(terms / 2 + point.sweep.magnitude, self.master.units.cost))
+
+    def allowed_gap(self, point: Point, tol: float) -> float:
+        """Half the tolerance, relative to the objective with or without its constant."""
+        size = min(abs(point.objective), abs(point.objective + self._offset))
+        return max(tol / 2 * size, _PRECISION * self.magnitude(point))
+
+    def concavity(self, point: Point) -> float | None:
+        """Makes only cuts from within about sqrt(tol) of a point count as evidence for it."""
+        return None if self.recourse.facts.is_convex else self.magnitude(point)
+
+    def certify(self, centre: Point, bundle: Bundle) -> Optimality:
+        """The errors under the best multipliers that the bundle offers."""
+        scale = self.master.scale(centre.x)
+        planes = bundle.planes(centre, scale, self.concavity(centre))
+        flat, size = np.zeros(len(scale)), self.magnitude(centre)
+        try:
+            step = self.master.solve(centre.x, planes, flat, scale, size, REACH * scale)
+        except MasterFailure:
+            return Optimality(np.inf, 1.0, np.inf)
+        return optimality(self.master, centre, planes, step)
+
+    def examine(self, x: Array, prefer_best: bool) -> Evidence:
+        """Sweep at x. With `prefer_best`, take a better point instead if one has been seen."""
+        centre = self.best
+        if centre is None or not np.array_equal(centre.x, x):
+            centre = self.visit(self.recourse, x)
+        if prefer_best and self.best is not None:
+            centre = self.best
+        bundle = Bundle(len(x))
+        bundle.add(centre)
+        return Evidence(self.recourse, centre, bundle, None)
+
+    def verdict(self, evidence: Evidence, x0: Array, tol: float) -> Verdict:
+        centre, x = evidence.centre, evidence.centre.x
+        if centre.sweep.walls:
+            return Verdict(centre, np.inf, np.inf, False, False)
+        feasible, allowed = self.is_feasible(centre), self.allowed_gap(centre, tol)
+        errors = evidence.optimality or self.certify(centre, evidence.bundle)
+
+        own, own_relative = self.master.violation(x)
+        violation = max(own, centre.sweep.violation)
+        # Knitro's divisors do not grow with the units of x, so the size of the terms also counts.
+        terms = max(1.0, np.abs(x).max(), self.master.units.second_rows.max(initial=0))
+        feasibility = max(min(own, own_relative), centre.sweep.violation / terms)
+        if feasibility > tol / 100:
+            feasibility = min(feasibility, violation / self.start_violation(x0))
+        stationarity = errors.error / max(1.0, errors.gradient_size)
+        stationarity = min(stationarity, errors.gap / allowed * tol / 2)
+        kkt_rel = max(feasibility, stationarity)
+        critical = feasible and errors.gap <= allowed and kkt_rel <= tol
+        return Verdict(centre, max(violation, errors.error), kkt_rel, feasible, critical)
+
+    def start_violation(self, x0: Array) -> float:
+        """Knitro's divisor for the relative feasibility error, at (x0, y = 0)."""
+        return max(1.0, self.master.violation(x0)[0], self.recourse.violation_at_rest(x0))
+
+    def probe(self, evidence: Evidence, tol: float) -> Evidence:
+        """Sweep where the cuts promise descent, until they close the gap or the promise is kept."""
+        centre, bundle = evidence.centre, evidence.bundle
+        if not self.is_feasible(centre):
+            return evidence
+        errors, allowed = self.certify(centre, bundle), self.allowed_gap(centre, tol)
+        scale, radius = self.master.scale(centre.x), _FIRST_PROBE
+        flat, size = np.zeros(len(scale)), self.magnitude(centre)
+        for _ in range(min(20 + 2 * len(scale), 100)):
+            if errors.gap <= allowed:
+                break
+            planes = bundle.planes(centre, scale, self.concavity(centre))
+            try:
+                step = self.master.solve(centre.x, planes, flat, scale, size, radius * scale)
+            except MasterFailure:
+                break
+            trial = self.visit(self.recourse, step.x)
+            bundle.add(trial)
+            errors = min(errors, self.certify(centre, bundle), key=lambda errors: errors.gap)
+            gain = centre.objective - trial.objective
+            if gain > allowed:
+                break
+            if gain > step.decrease / 2 or step.decrease < allowed / 100:
+                radius = min(10 * radius, REACH)
+            elif gain < -allowed:
+                radius /= 2
+        return replace(evidence, optimality=errors)
