@@ -88,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--starts", type=int, metavar="N", help="run from N points and keep the best (default: 1)")
     add("--seed", type=int, metavar="N", help="for the starts and the samples (default: 0)")
     add("--engine", metavar="NAME", help="auto (default), kernel, piqp, clarabel or gurobi")
-    add("--threads", type=int, metavar="N", help="threads to use (default: one for each core)")
+    add("--threads", type=int, metavar="N", help="default: one for each core or MPI rank")
     add("--relax-integers", action="store_true", help="treat integer variables as continuous")
     add("--json", type=Path, metavar="FILE", help="write the result; - is standard output")
     add("--quiet", "-q", action="store_true", help="print only warnings and errors")
