@@ -26,6 +26,7 @@ from dpme.errors import (
     UnboundedError,
 )
 from dpme.problems.bilinear import BilinearProblem
+from dpme.problems.fields import Array
 
 __all__ = ["main"]
 
@@ -294,7 +295,7 @@ def _document(
     }
 
 
-def _listing(names: list[str], x: Sequence[float]) -> str:
+def _listing(names: list[str], x: Array) -> str:
     """The solution by name. Of a long one, the largest entries, in their own order."""
     shown = sorted(sorted(range(len(x)), key=lambda index: -abs(x[index]))[:_MOST_LISTED])
     width = max(len(names[index]) for index in shown)
