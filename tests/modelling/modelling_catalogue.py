@@ -104,6 +104,13 @@ LINEAR = {
         cp.max(cp.maximum(cp.abs(v - d), x - v, 0.3)) - cp.min(cp.minimum(v, x)) + cp.abs(v[0]),
         cp.abs(cp.pos(v - 1)) <= x,
     ],
+    "two sides": lambda x, v, d, q: [
+        q @ v,
+        cp.abs(v - d) <= cp.minimum(x, 1),
+        cp.norm_inf(A @ (v - d)) <= x[0],
+        cp.norm_inf(v) <= 2 + x,
+        cp.abs(v[0]) <= d + 1,
+    ],
     "sorting": lambda x, y, q: [cp.sum_largest(y - q, 2) - cp.sum_smallest(y + x, 2) / 3],
     "x times a kink": lambda x, v, d, q: [
         x @ cp.abs(v - d) + (2 - x[0]) * cp.pos(q @ v) + c @ v / 9

@@ -143,6 +143,8 @@ def _tightest(limits: Vector, target: Index, base: Array, tighter: np.ufunc) -> 
 
 def _part(vector: Vector, start: int, stop: int) -> Vector:
     span = slice(*np.searchsorted(vector.varying, [start, stop]))
+    if span.start == span.stop:
+        return Vector.shared(vector.base[start:stop])
     return Vector(vector.base[start:stop], vector.varying[span] - start, vector.values[span])
 
 

@@ -119,6 +119,9 @@ class Stage:
             label = origin or text.show(constraint)
             args = [self.shadows.of(arg) for arg in constraint.args]
             relation = _RELATIONS.get(type(constraint))
+            if isinstance(constraint, Inequality) and (sides := conic.without_epigraph(*args)):
+                self.constrain(sides, label)
+                continue
             if relation and len(args) == 2:
                 args = [args[0] - args[1]]
             if not all(_ALLOWED[relation](arg) for arg in args):

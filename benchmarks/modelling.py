@@ -1,0 +1,81 @@
+"""Time the cvxpy form against the array form, and a large interdiction grid against IPOPT.
+
+Each grid solve runs in a process of its own, so that its peak memory is its own. Compiling the
+kernel and importing libraries are kept out of the timers.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import runpy
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+
+import dpme
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "power_planning.py"
+
+
+def compare_forms(scenarios: int, repeats: int) -> None:
+    in_cvxpy = runpy.run_path(str(EXAMPLE))["in_cvxpy"]
+    dpme.solve(dpme.families.power_planning(100))
+    instance = dpme.families.power_planning(scenarios)
+    print(f"Power planning, {scenarios:,} scenarios, least time of {repeats}")
+    for name, build in ("array form", lambda arrays: arrays), ("cvxpy form", in_cvxpy):
+        seconds = []
+        for _ in range(repeats):
+            start = time.perf_counter()
+            result = dpme.solve(build(instance), x0=instance.start)
+            seconds.append(time.perf_counter() - start)
+        print(f"  {name:12} {min(seconds):8.2f} s  {result.objective:12.6f}  {result.status}")
+
+
+def solve_grid(method: str, scenarios: int, side: int, time_limit: float) -> str:
+    dpme.solve(dpme.families.interdiction(10, rows=2, columns=2), method)
+    problem = dpme.families.interdiction(scenarios, rows=side, columns=side)
+    start = time.perf_counter()
+    try:
+        result = dpme.solve(problem, method, time_limit=time_limit)
+    except dpme.DPMEError as error:
+        return f"failed: {error}"
+    seconds = time.perf_counter() - start
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return f"{seconds:8.2f} s  {result.objective:12.6f}  {result.status}, peak {peak:.2f} GB"
+
+
+def compare_methods(methods: list[str], scenarios: int, side: int, time_limit: float) -> None:
+    print(f"Interdiction, {side} x {side} grid, {scenarios:,} scenarios, limit {time_limit:g} s")
+    for method in methods:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            try:
+                line = pool.submit(solve_grid, method, scenarios, side, time_limit).result()
+            except BrokenProcessPool:
+                line = "failed: the process was killed, perhaps for lack of memory"
+        print(f"  {method:12} {line}", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
+    add = parser.add_argument
+    add("--only", choices=["forms", "grid"], help="run one of the two comparisons")
+    add("--power-scenarios", type=int, default=20_000, help="scenarios of power planning")
+    add("--repeats", type=int, default=3, help="timings of each form")
+    add("--grid-scenarios", type=int, default=5000, help="scenarios of interdiction")
+    add("--side", type=int, default=10, help="rows and columns of the grid")
+    add("--methods", nargs="+", default=["accelerated", "ipopt"], help="for the grid")
+    add("--time-limit", type=float, default=600, help="seconds for each solve of the grid")
+    options = parser.parse_args()
+    if options.only != "grid":
+        compare_forms(options.power_scenarios, options.repeats)
+    if options.only != "forms":
+        compare_methods(options.methods, options.grid_scenarios, options.side, options.time_limit)
+
+
+if __name__ == "__main__":
+    main()
