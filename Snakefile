@@ -16,8 +16,11 @@ wildcard_constraints:
 
 rule all:
     input:
+        study.records,
         study.report_files,
         study.tracking_receipts,
+    message:
+        "Finishing the study"
 
 
 include: "workflow/rules/generate.smk"
@@ -31,4 +34,4 @@ onstart:
 
 
 onsuccess:
-    study.remove_leftovers()
+    print(f"Open {study.report_files[0]}, or browse the runs with `dpme ui`.")

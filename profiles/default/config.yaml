@@ -1,7 +1,7 @@
 # Snakemake reads this profile by itself.
 keep-going: true
 scheduler: greedy
-quiet: [rules, host]
+quiet: [reason, host]
 
 # An output's path holds a hash of its settings and code, and every file is written atomically.
 # So a file that exists is complete and current, whatever happened to the run that wrote it.

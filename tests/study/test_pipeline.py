@@ -15,10 +15,12 @@ from collections import Counter
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
 from dpme.study.local_store import LOGGED_TAG, QUIET
+from dpme.study.planning.planner import make_plan
 
 SMALL = "name=s experiment=single instance.scenarios=20 replications=1 "
 ARTIFACTS = {"config.json", "record.json", "solution.json", "history.csv", "log.txt"}
@@ -206,8 +208,6 @@ def test_runs_go_to_a_team_server_once_it_is_up(tmp_path, monkeypatch):
 
 
 def test_the_manuals_own_solver_and_family_work():
-    from dpme.study.planning.planner import make_plan
-
     manual = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
     for path, text in re.findall(r"```(?:python|yaml)\n# (\S+)\n(.*?)```", manual, re.DOTALL):
         Path(path).write_text(text)
@@ -215,7 +215,8 @@ def test_the_manuals_own_solver_and_family_work():
     snakemake(shlex.split(line)[-1].removeprefix("overrides="))
     default, projected = runs("news")
     assert (projected["family"], projected["solver"]) == ("newsvendor", "projected")
-    # Demand is uniform on [2, 6], so the expected optimum is -22/3.
-    assert float(default["objective"]) == pytest.approx(-22 / 3, abs=0.3)
-    assert float(projected["objective"]) == pytest.approx(float(default["objective"]), abs=0.01)
+    demand = np.random.default_rng(1).uniform(2, 6, 200)
+    optimum = min(order - 3 * np.minimum(order, demand).mean() for order in demand)
+    assert float(default["objective"]) == pytest.approx(optimum, rel=1e-5)
+    assert float(projected["objective"]) == pytest.approx(optimum, abs=0.01)
     assert len(list(make_plan("study=thesis")[0].runs())) == 3 * 3 * 20

@@ -9,5 +9,7 @@ rule generate_instance:
         runtime=study.generate_minutes,
     params:
         job=study.job,
+    message:
+        "Generating an instance, seed={wildcards.seed}"
     shell:
         "{params.job:q} generate {wildcards.key} {wildcards.seed}"

@@ -11,5 +11,7 @@ rule build_report:
         runtime=30,
     params:
         job=study.job,
+    message:
+        "Building the report"
     shell:
         "{params.job:q} report"

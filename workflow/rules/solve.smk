@@ -9,6 +9,8 @@ rule compile_kernel:
         runtime=20,
     params:
         job=study.job,
+    message:
+        "Compiling the kernel, unless it is cached"
     shell:
         "{params.job:q} compile"
 
@@ -31,5 +33,8 @@ rule solve_instance:
         runtime=study.run_minutes,
     params:
         job=study.job,
+        label=study.run_label,
+    message:
+        "Solving {params.label}"
     shell:
         "{params.job:q} solve {wildcards.key} {wildcards.seed} {threads}"

@@ -13,5 +13,7 @@ rule track_runs:
         runtime=60,
     params:
         job=study.job,
+    message:
+        "Logging runs to MLflow"
     shell:
         "{params.job:q} track {wildcards.key}"

@@ -54,7 +54,7 @@ class Study:
             str(store.report_receipt(plan.name, path.stem)),
         ]
 
-    def stale_files(self) -> set[str]:
+    def stale_files(self) -> list[Path]:
         """Files that exist but must be made again: bad records, and receipts for lost runs."""
         stale = {store.record_file(*run) for run in self._pending}
         if not store.tracking_uri():
@@ -63,7 +63,7 @@ class Study:
                 wanted = (local_store.run_tag(self._plan, c, s) for c in cells for s in c.seeds)
                 if not logged.issuperset(wanted):
                     stale.add(store.tracking_receipt(key))
-        return {str(path) for path in stale if path.exists()}
+        return [path for path in stale if path.exists()]
 
     def run_inputs(self, wildcards: Any) -> list[str]:
         # A finished run has no inputs, or a new solver on its instance would start it again.
@@ -75,6 +75,10 @@ class Study:
     def batch_records(self, wildcards: Any) -> list[str]:
         cells = self._batches[wildcards.key]
         return [str(store.record_file(cell.key, seed)) for cell in cells for seed in cell.seeds]
+
+    def run_label(self, wildcards: Any) -> str:
+        cell = self._cell(wildcards)
+        return f"{cell.experiment}: {cell.run_name(wildcards.seed)}"
 
     def run_threads(self, wildcards: Any) -> int:
         return int(self._cell(wildcards).options["threads"])
@@ -113,7 +117,6 @@ def open_study(workflow: Any, config: Mapping[str, Any]) -> Study:
     except (DPMEError, OSError) as error:
         sys.exit(f"Error: {error}")
     workflow.register_envvars(_PLAN_VARIABLE)
-    workflow.dag_settings.forcerun = {*workflow.dag_settings.forcerun, *study.stale_files()}
 
     # Snakemake takes --cores on trust, but timings mean nothing on an overbooked machine.
     host = {
@@ -149,10 +152,15 @@ def _plan(overrides: str, dry_run: bool) -> Study:
     lock = None if dry_run else _exclude_others()
     text = plan.to_json()
     path = store.plan_file(store.digest(text, fingerprint.of_report()))
+    os.environ[_PLAN_VARIABLE] = str(path)
+    study = Study(plan, path, retry, lock)
     if not dry_run:
         store.write(path, text)
-    os.environ[_PLAN_VARIABLE] = str(path)
-    return Study(plan, path, retry, lock)
+        for stale in study.stale_files():
+            stale.unlink()
+    elif count := len(study.stale_files()):
+        print(f"A real run also redoes {count} solve or tracking jobs.", file=sys.stderr)
+    return study
 
 
 def _exclude_others() -> FileLock:

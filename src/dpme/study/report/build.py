@@ -49,7 +49,7 @@ def build_report(plan: Plan, plan_key: str) -> str:
             store.write(folder / name, content)
         store.write(store.report_receipt(plan.name, plan_key), "")
 
-    summary = f"Runs: {_tally(rows)}.\nReport: {folder / 'report.html'}"
+    summary = f"Runs: {_tally(rows)}."
     if any(row.attempted and row.record.retryable for row in rows):
         summary += "\nThe report says why runs failed. To run those again, add retry=true."
     return summary

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,8 @@ STYLE: dict[Any, Any] = {
 }
 
 _WIDTH = 6.5
+_LINE = 88
+"""The characters of a legend that fit across a figure."""
 _MOST_PANELS = 12
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C6D31", "#555555")
@@ -57,8 +59,8 @@ class Canvas:
     def look(self, variant: str, **changes: Any) -> dict[str, Any]:
         return {"label": plain(variant), **self._looks[variant], **changes}
 
-    def ordered(self, variants: dict[str, list[Row]]) -> dict[str, list[Row]]:
-        return {variant: variants[variant] for variant in self._looks if variant in variants}
+    def ordered(self, variants: Container[str]) -> list[str]:
+        return [variant for variant in self._looks if variant in variants]
 
     def panels(
         self, titles: Sequence[str], across: int = 3, height: float = 2.5, sharey: Any = True
@@ -96,7 +98,8 @@ class Canvas:
         if entries:
             rank = {plain(variant): index for index, variant in enumerate(self._looks)}
             labels = sorted(entries, key=lambda label: rank.get(label, len(rank)))
-            across = max(1, min(len(labels), 5, 88 // (max(map(len, labels)) + 6)))
+            lengths = [len(label) + 6 for label in labels]
+            across = len(labels) if sum(lengths) <= _LINE else max(1, _LINE // max(lengths))
             width, height = self._figure.get_size_inches()
             self._figure.set_size_inches(width, height + 0.2 * math.ceil(len(labels) / across))
             handles = [entries[label] for label in labels]

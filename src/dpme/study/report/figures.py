@@ -16,19 +16,20 @@ from dpme.study.report.results import ETA, SCENARIOS, Row
 _LEAST_GAP = 1e-9
 _LEAST_SECONDS = 1e-4
 _GAP = "Gap to the best objective"
+_SAME_INSTANCES = "All the solvers in a panel attempted all of its instances."
 
 
 def draw_all(name: str, rows: Sequence[Row], solved_gap: float) -> list[Figure]:
-    common = results.on_common_seeds(rows)
+    attempted, common = [row for row in rows if row.attempted], results.on_common_seeds(rows)
     if not common:
         return []
     with matplotlib.rc_context(STYLE):
         figures = [
             _time_against_size(f"{name}-time", common),
             _against_eta(f"{name}-eta", common),
-            _gaps(f"{name}-gap", common),
+            _gaps(f"{name}-gap", attempted),
             _convergence(f"{name}-convergence", common),
-            _profiles(f"{name}-profile", [row for row in rows if row.attempted], solved_gap),
+            _profiles(f"{name}-profile", attempted, solved_gap),
         ]
     return [figure for figure in figures if figure]
 
@@ -71,6 +72,8 @@ def _against_eta(name: str, rows: Sequence[Row]) -> Figure | None:
         same, is_time = settings[index % len(settings)], index < len(settings)
         measure = _seconds if is_time else _floored_gap
         panel.set(xscale="log", yscale="log")
+        if not is_time:
+            panel.set_ylim(_LEAST_GAP / 3, 3 * max([1e-5, *_finite(rows, _floored_gap)]))
         for label, runs in results.group(same, lambda row: row.variant_without(ETA)).items():
             if etas(runs):
                 _band(panel, runs, ETA, measure, canvas.look(label))
@@ -91,31 +94,34 @@ def _against_eta(name: str, rows: Sequence[Row]) -> Figure | None:
 
 
 def _gaps(name: str, rows: Sequence[Row]) -> Figure | None:
+    meetings = _meetings(rows)
+    if not meetings:
+        return None
     canvas = Canvas(rows)
     variants = canvas.ordered(results.by_variant(rows))
-    if len(variants) < 2:
-        return None
-    (panel,) = canvas.panels([""], height=0.27 * len(variants))
-    labels = []
-    for height, (variant, runs) in enumerate(variants.items()):
-        gaps = _finite(runs, _floored_gap)
-        missing = f", {len(runs) - len(gaps)} without a value" if len(gaps) < len(runs) else ""
-        labels.append(plain(f"{variant} (n = {len(runs)}{missing})"))
-        heights = height + (np.linspace(-0.2, 0.2, len(gaps)) if len(gaps) > 1 else np.zeros(1))
-        if gaps:
-            look = canvas.look(variant, linestyle="", label=None, markeredgewidth=0)
-            panel.plot(gaps, heights, alpha=0.7 if len(gaps) < 100 else 0.35, **look)
-            panel.vlines(np.median(gaps), height - 0.36, height + 0.36, color="black", zorder=3)
-    panel.set(xscale="log", ylim=(len(variants) - 0.5, -0.5))
-    panel.set_xlim(_LEAST_GAP / 2, max(panel.get_xlim()[1], 1e-5))
-    panel.set_yticks(range(len(variants)), labels)
-    panel.grid(axis="y", visible=False)
+    height = max(1.6, 0.6 + 0.22 * len(variants))
+    panels = canvas.panels([_meeting_title(instances) for instances in meetings], height=height)
+    finite = _finite(rows, _floored_gap)
+    right = (3 if len(finite) == len(rows) else 300) * max([1e-5, *finite])
+    for panel, instances in zip(panels, meetings, strict=False):
+        panel.set(xscale="log", xlim=(_LEAST_GAP / 3, right), ylim=(len(variants) - 0.5, -0.5))
+        for variant, runs in results.by_variant(row for met in instances for row in met).items():
+            level, gaps = variants.index(variant), _finite(runs, _floored_gap)
+            if gaps:
+                spread = np.linspace(-0.25, 0.25, len(gaps) + 2)[1:-1]
+                look = canvas.look(variant, linestyle="", label=None, markeredgewidth=0)
+                panel.plot(gaps, level + spread, alpha=0.9 if len(gaps) < 30 else 0.4, **look)
+                panel.vlines(np.median(gaps), level - 0.4, level + 0.4, "black", linewidth=1)
+            if missing := len(runs) - len(gaps):
+                panel.text(right, level, f"no value: {missing}", ha="right", va="center", size=7)
+        panel.set_yticks(range(len(variants)), [plain(variant) for variant in variants])
+        panel.grid(axis="y", visible=False)
     canvas.label(_GAP, "")
     return canvas.finish(
         name,
         "Each run's relative gap to the best objective that any solver found on its instance, "
-        f"with the median as a bar. Gaps below {_LEAST_GAP:g} are drawn there. The table compares "
-        "solvers that did not all run on every instance.",
+        f"with the median as a bar. Gaps below {_LEAST_GAP:g} are drawn there, and runs without "
+        f"a finite objective are counted on the right. {_SAME_INSTANCES}",
     )
 
 
@@ -146,16 +152,13 @@ def _convergence(name: str, rows: Sequence[Row]) -> Figure | None:
 
 
 def _profiles(name: str, rows: Sequence[Row], solved_gap: float) -> Figure | None:
-    """Dolan and Moré's profile, with one panel for each set of solvers that met on instances."""
-    meetings: dict[frozenset[str], list[list[Row]]] = {}
-    for runs in results.group(rows, lambda row: (row.cell.instance_key, row.seed)).values():
-        if len(runs) > 1:
-            meetings.setdefault(frozenset(row.variant for row in runs), []).append(runs)
+    """Dolan and Moré's performance profile."""
+    meetings = _meetings(rows)
     if not meetings:
         return None
     canvas = Canvas(rows)
-    titles = [_meeting_title(instances) for instances in meetings.values()]
-    for panel, instances in zip(canvas.panels(titles), meetings.values(), strict=False):
+    titles = [_meeting_title(instances) for instances in meetings]
+    for panel, instances in zip(canvas.panels(titles), meetings, strict=False):
         ratios = time_ratios(instances, solved_gap)
         end = 1.5 * max([2.0, *(r for rs in ratios.values() for r in rs if math.isfinite(r))])
         for variant, values in ratios.items():
@@ -168,8 +171,7 @@ def _profiles(name: str, rows: Sequence[Row], solved_gap: float) -> Figure | Non
     return canvas.finish(
         name,
         "Performance profile. A run solves its instance if it ends within its time limit with a "
-        f"gap of at most {solved_gap:g}. Each panel holds instances that all of its solvers "
-        "attempted.",
+        f"gap of at most {solved_gap:g}. {_SAME_INSTANCES}",
     )
 
 
@@ -182,6 +184,15 @@ def time_ratios(instances: Sequence[Sequence[Row]], solved_gap: float) -> dict[s
         for row, time, done in zip(runs, times, solved, strict=True):
             ratios.setdefault(row.variant, []).append(time / min(times) if done else math.inf)
     return ratios
+
+
+def _meetings(rows: Sequence[Row]) -> list[list[list[Row]]]:
+    """For each set of solvers that met, their runs on each instance where they did."""
+    meetings: dict[frozenset[str], list[list[Row]]] = {}
+    for runs in results.group(rows, lambda row: (row.cell.instance_key, row.seed)).values():
+        if len(runs) > 1:
+            meetings.setdefault(frozenset(row.variant for row in runs), []).append(runs)
+    return list(meetings.values())
 
 
 def _meeting_title(instances: Sequence[Sequence[Row]]) -> str:

@@ -29,7 +29,7 @@ _MEASURES = (
     Column("seconds", "Time (s)", "digits", spread=True),
 )
 _CAPTION = (
-    "Means, with standard deviations in brackets. The solvers between two rules ran on the same "
+    "Means, with standard deviations in parentheses. The solvers between two rules ran on the same "
     "seeds. A failed or timed-out run is charged its time limit, and the mean objective is given "
     "only if every run returned a point. The gap is (objective - best) / max(1, |best|), to the "
     "best objective of any solver on that instance. For the decomposition methods, iterations are "
@@ -145,7 +145,7 @@ def _on_equal_seeds(rows: Sequence[Row]) -> Iterator[list[list[Row]]]:
 def _outcomes(runs: Sequence[Row], reasons: dict[str, int]) -> dict[str, Any]:
     """The seeds, and a count of each status. Runs without a point refer to a numbered reason."""
     parts = []
-    for status, count in Counter(row.record.status for row in runs).items():
+    for status, count in sorted(Counter(row.record.status for row in runs).items()):
         why = [r.record.reason for r in runs if r.record.status == status and r.record.retryable]
         numbers = sorted({reasons.setdefault(reason, len(reasons) + 1) for reason in why})
         words = [] if runs[0].cell.excuse else [str(count)]
