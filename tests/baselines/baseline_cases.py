@@ -1,6 +1,7 @@
 """Small problems for the baselines' tests, with answers that do not come from dpme."""
 
 import numpy as np
+import pytest
 
 import dpme
 
@@ -79,3 +80,15 @@ def unbounded():
     """Each unit costs 1 and sells for 3, without limit."""
     second = dpme.Scenarios(q=[-3], W=[[1]], T=[[-1]], h_hi=0)
     return dpme.BilinearProblem(dpme.FirstStage(c=[1]), second)
+
+
+def require_bundled_gurobi_licence():
+    """Skip where a full licence lifts the size limit."""
+    gurobipy = pytest.importorskip("gurobipy")
+    with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
+        model.addMVar(2001)
+        try:
+            model.optimize()
+        except gurobipy.GurobiError:
+            return
+    pytest.skip("Gurobi has a full licence here")

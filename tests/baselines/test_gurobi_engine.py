@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from baseline_cases import require_bundled_gurobi_licence
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import dpme
@@ -116,8 +117,8 @@ def test_cones_are_refused():
         GurobiEngine().solve(batch)
 
 
-@pytest.mark.usefixtures("bundled_gurobi_licence")
 def test_the_size_limit_is_explained_and_leaves_the_engine_usable():
+    require_bundled_gurobi_licence()
     engine = GurobiEngine()
     with pytest.raises(dpme.SolverUnavailableError, match=r"too small for .* 201 variables"):
         engine.solve(without_rows(201))

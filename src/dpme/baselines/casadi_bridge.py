@@ -14,7 +14,6 @@ import threadpoolctl
 
 from dpme.baselines.equivalent import Equivalent
 from dpme.baselines.objective import Objective
-from dpme.baselines.progress import Progress
 from dpme.errors import ModelError
 from dpme.problems.fields import Array
 from dpme.protocol import Run
@@ -78,16 +77,24 @@ def load() -> Any:
 
 
 def minimise(
-    model: Equivalent, run: Run, options: dict[str, Any], progress: Progress
+    model: Equivalent,
+    objective: Objective,
+    run: Run,
+    options: dict[str, Any],
+    follow: Callable[[Array, float, Array, Array, Array], bool],
 ) -> tuple[Array, int, str]:
-    """Return the last iterate, the iteration count and IPOPT's status."""
+    """Return the last iterate, the iteration count and IPOPT's status.
 
-    def report(v: Array, objective: Array, *_: Array) -> list[bool]:
-        with progress.holding_errors():
-            progress.record(v, float(objective[0]))
-        return [progress.should_stop]
+    `follow` gets each iterate, its objective, its row activities and the multipliers of the
+    variables and the rows. It returns whether to stop, and must not raise.
+    """
 
-    A, objective = model.A, Objective(model)
+    def report(
+        v: Array, value: Array, rows: Array, of_v: Array, of_rows: Array, _: Array
+    ) -> list[bool]:
+        return [follow(v, float(value[0]), rows, of_v, of_rows)]
+
+    A = model.A
     point, rows = ca.Sparsity.dense(A.shape[1]), ca.Sparsity.dense(A.shape[0])
     number, nothing = ca.Sparsity.dense(1), ca.Sparsity.dense(0)
     inputs = [point, nothing]
@@ -110,13 +117,18 @@ def minimise(
             "report", [point, number, rows, point, rows, nothing], [number], report
         ),
     }
-    settings = {"print_time": False, "calc_lam_p": False, "no_nlp_grad": True, "ipopt": options}
-    with load().limit(limits=run.threads), progress.solving():
+    settings: dict[str, Any] = {
+        "print_time": False,
+        "calc_lam_p": False,
+        "no_nlp_grad": True,
+        "ipopt": options,
+    }
+    with load().limit(limits=run.threads):
         try:
             solver = ca.nlpsol("equivalent", "ipopt", nlp, settings | functions)
         except RuntimeError as error:
             reason = re.sub(r"^\S+:\d+: ", "", str(error).splitlines()[-1])
-            raise ModelError(f"IPOPT refused its options ({reason}): {options}") from None
+            raise ModelError(f"IPOPT refused its options. {reason}\nThey were {options}.") from None
         lbg, ubg = _row_bounds(model)
         solution = solver(x0=model.start(run.x0), lbx=model.lo, ubx=model.hi, lbg=lbg, ubg=ubg)
     stats = solver.stats()

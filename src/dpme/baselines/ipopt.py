@@ -8,8 +8,11 @@ from importlib.util import find_spec
 from typing import Any
 
 from dpme.baselines import equivalent
+from dpme.baselines.acceptance import Acceptance
+from dpme.baselines.objective import Objective
 from dpme.baselines.progress import Progress, infeasible, unbounded
 from dpme.errors import ModelError, SolverUnavailableError
+from dpme.problems.fields import Array
 from dpme.problems.settings import require_count
 from dpme.protocol import Outcome, Run, Stop
 
@@ -60,9 +63,20 @@ class Ipopt:
         from dpme.baselines import casadi_bridge
 
         model = equivalent.build(run.problem, "IPOPT", _BYTES_PER_ENTRY)
-        progress = Progress(run)
+        objective, progress = Objective(model), Progress(run)
+        acceptance = Acceptance(run, model, objective)
+
+        def follow(v: Array, value: float, *state: Array) -> bool:
+            with progress.holding_errors():
+                progress.record(v, value)
+                return progress.should_stop or acceptance.accepts(v, value, *state)
+            return True
+
         options = self._options(run, model)
-        v, iterations, status = casadi_bridge.minimise(model, run, options, progress)
+        with progress.solving():
+            v, iterations, status = casadi_bridge.minimise(model, objective, run, options, follow)
+        if (evidence := acceptance.evidence) is not None and not progress.is_interrupted:
+            return Outcome(evidence.centre.x, iterations, _evidence=evidence)
         if status == "Infeasible_Problem_Detected":
             raise infeasible("IPOPT")
         if status == "Diverging_Iterates":
@@ -79,11 +93,16 @@ class Ipopt:
             "sb": "yes",
             "option_file_name": "",
             "max_iter": self.max_iterations,
-            "tol": run.tol / 100,
+            "tol": min(1e-8, run.tol / 100),
             "constr_viol_tol": 1e-7,
             "diverging_iterates_tol": 1e15,
             "min_refinement_steps": 0,
             "mumps_pivot_order": 6,
+            "mumps_scaling": 0,
+            "mumps_permuting_scaling": 0,
+            # The weights 1/S would otherwise sink each scenario's costs below the barrier.
+            "obj_scaling_factor": float(run.problem.scenario_count or 1),
+            "mu_strategy": "monotone" if model.H.nnz or model.cubic else "adaptive",
             "jac_c_constant": "yes",
             "jac_d_constant": "yes",
             "hessian_constant": "no" if model.cubic else "yes",

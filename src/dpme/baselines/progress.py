@@ -23,8 +23,12 @@ class Progress:
         self._error: BaseException | None = None
 
     @property
+    def is_interrupted(self) -> bool:
+        return self._error is not None
+
+    @property
     def should_stop(self) -> bool:
-        return self._error is not None or self._run.seconds_left() <= 0
+        return self.is_interrupted or self._run.seconds_left() <= 0
 
     @contextmanager
     def holding_errors(self) -> Iterator[None]:
@@ -53,6 +57,7 @@ class Progress:
         """Add an iterate to the history, with its x only if that is feasible."""
         first = self._run.problem.first
         x = np.clip(v[: len(first.c)], first.x_lo, first.x_hi)
+        objective -= self._run.problem.offset  # the history adds it back
         self._run.record(x if satisfies_rows(first, x) else None, objective, **columns)
 
     def outcome(self, v: Array | None, iterations: int, stop: Stop, message: str) -> Outcome:
@@ -60,7 +65,7 @@ class Progress:
         x = self._run.x0
         if v is not None and np.isfinite(v[: len(x)]).all():
             x = v[: len(x)]
-        if self._error is not None:
+        if self.is_interrupted:
             stop = "interrupted"
         return Outcome(nearest_feasible(self._run.problem.first, x), iterations, stop, message)
 
