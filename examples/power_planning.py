@@ -1,6 +1,8 @@
 """The paper's power planning in cvxpy, where the first stage chooses the probabilities.
 
-python examples/power_planning.py
+It builds the same problem as `dpme.families.power_planning`:
+
+    python examples/power_planning.py
 """
 
 import cvxpy as cp

@@ -59,7 +59,8 @@ def weight_vectors(prob: Form, n1: int) -> tuple[Vector, Vector]:
     base = np.zeros(n1)
     base[used] = values[:, 0]
     w0 = count * prob.terms(prob.left == 0).value()
-    return Vector.from_columns(w0[None]), Vector(base, used, values)
+    constant = Vector.from_columns(w0[None]) if np.ptp(w0) else Vector.shared(w0[:1])
+    return constant, Vector(base, used, values)
 
 
 def _is_earlier(stage: Stage, cost: Form) -> Mask:

@@ -13,6 +13,7 @@ import numpy as np
 
 from dpme.errors import InfeasibleError
 from dpme.problems.fields import Array, Index, Vector
+from dpme.problems.modelling import text
 from dpme.problems.modelling.forms import Form, Mask, stack
 from dpme.problems.modelling.slots import MatrixTable, Table
 from dpme.problems.modelling.stage import Rows, Stage
@@ -43,7 +44,8 @@ class Layout:
         conic = []
         for block in stage.conic:
             both = np.ones(block.form.size, dtype=bool)
-            conic.append(Rows(block.form, both, both, [f"({block.origin})"] * len(both)))
+            names = [f"({text.as_written(block.origin)})"] * len(both)
+            conic.append(Rows(block.form, both, both, names))
         parts = [gathered(part) for part in (stage.pinned, stage.rows, conic)]
         rows = gathered(parts)
         is_pinned = np.repeat([True, False, True], [part.form.size for part in parts])

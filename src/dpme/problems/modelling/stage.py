@@ -106,12 +106,13 @@ class Stage:
         return Form.of(shape, right=symbols)
 
     def auxiliary(self, shape: Shape, origin: str) -> Form:
-        return self.new_variable(shape, [f"an auxiliary of {origin}"] * int(np.prod(shape)))
+        return self.new_variable(shape, _auxiliary_names(shape, origin))
 
     def require(self, form: Form, relation: Literal["<=", "==", ">="], label: str) -> None:
         """Add the constraint `form relation 0`."""
         lower, upper = (np.full(form.size, relation != other) for other in ("<=", ">="))
-        self.rows.append(Rows(form, lower, upper, text.entries(f"({label})", form.shape)))
+        names = text.entries(f"({text.as_written(label)})", form.shape)
+        self.rows.append(Rows(form, lower, upper, names))
 
     def constrain(self, constraints: Iterable[Any], origin: str | None = None) -> None:
         """Add the user's constraints, or those of the epigraph of `origin`."""
@@ -198,7 +199,7 @@ class Stage:
 
     def _variable(self, variable: cp.Variable, origin: str) -> Form:
         if variable.id not in self._leaves:
-            names = [f"an auxiliary of {origin}"] * variable.size
+            names = _auxiliary_names(variable.shape, origin)
             self._leaves[variable.id] = self._structured(variable, names, every_entry=False)
             self.constrain(variable.domain, origin)
         return self._leaves[variable.id]
@@ -288,6 +289,10 @@ _ALLOWED = {
     "==": lambda expr: expr.is_affine(),
     None: lambda expr: expr.is_affine(),
 }
+
+
+def _auxiliary_names(shape: Shape, origin: str) -> list[str]:
+    return [f"an auxiliary of {text.as_written(origin)}"] * int(np.prod(shape))
 
 
 def _sources(variable: cp.Variable) -> Index:
