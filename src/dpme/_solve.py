@@ -124,9 +124,9 @@ class _Solve:
         self._log.open(request.setup, recourse.facts, request.path, request.method, request.tol)
 
         ends: list[tuple[Outcome, Verdict]] = []
-        for number, x0 in enumerate(self._starts(), start=1):
+        for number, x0 in enumerate(self._starts(ends), start=1):
             if request.starts > 1:
-                self._log.say(f"start {number} of {request.starts}")
+                self._log.say(f"start {number}")
             outcome = self._run(x0)
             ends.append((outcome, self._score(outcome, x0)))
             if outcome.stop in ("time_limit", "interrupted"):
@@ -138,14 +138,28 @@ class _Solve:
     def _next_seed(self) -> int:
         return int(self._rng.integers(2**62))
 
-    def _starts(self) -> Iterator[Array]:
-        master, x0 = self._judge.master, self._request.x0
+    def _starts(self, ends: list[tuple[Outcome, Verdict]]) -> Iterator[Array]:
+        """The N starts, then up to N neighbours of the best point. The caller fills `ends`."""
+        master, x0, count = self._judge.master, self._request.x0, self._request.starts
         if x0 is None:
             yield start_points.central(master)
         else:
             yield master.project(x0) if master.first._auxiliary else x0.copy()
-        if self._request.starts > 1:
-            yield from start_points.spread(master, self._request.starts - 1, self._rng)
+        if count == 1:
+            return
+        yield from start_points.spread(self._judge, count - 1, self._rng)
+        if self._judge.recourse.facts.is_convex or self._is_sampled:
+            return
+        best: Point | None = None
+        around: Iterator[Array] = iter(())
+        for _ in range(count):
+            for point in (verdict.point for _, verdict in ends if verdict.is_feasible):
+                margin = self._judge.allowed_gap(point, self._request.tol)
+                if best is None or point.objective < best.objective - margin:
+                    best, around = point, start_points.neighbours(master, point)
+            if (start := next(around, None)) is None:
+                return
+            yield start
 
     def _run(self, x0: Array) -> Outcome:
         request, monitor, judge = self._request, self._monitor, self._judge

@@ -57,7 +57,10 @@ class Run:
         return self._deadline - time.perf_counter()
 
     def record(self, x: Array | None, objective: float, **columns: float) -> None:
-        """Add a row to the history. `x` is the best point so far, which Ctrl-C returns."""
+        """Add a row to the history. `x` is the best point so far, which Ctrl-C returns.
+
+        `objective` is the solver's own estimate, without the problem's offset.
+        """
         self._report(x, {"objective": objective, **columns})
 
     def envelope(self, z: Array, gamma: float) -> tuple[float, Array]:

@@ -1,6 +1,8 @@
 """Which engines solve a problem's subproblems, and in which order."""
 
-from dpme.engines.batch import Engine, Pattern
+from dpme.engines import compile_kernel
+from dpme.engines.batch import Batch, Engine, Pattern, Solution
+from dpme.engines.guards import Checked, NearBoundsFirst
 from dpme.engines.libraries import ClarabelEngine, HighsEngine, PiqpEngine
 from dpme.errors import ModelError
 
@@ -32,17 +34,29 @@ def choose(name: str, pattern: Pattern, count: int) -> tuple[str, str]:
     return "kernel", "as asked" if name == "kernel" else "many LPs or QPs share one pattern"
 
 
-def chain(name: str, conic: bool) -> list[Engine]:
-    """The named engine, followed by those that redo what it fails on."""
+def chain(name: str, conic: bool, checked: bool = True) -> list[Engine]:
+    """The named engine, loaded, followed by those that redo what it fails on."""
     if conic:
-        return [ClarabelEngine(), ClarabelEngine(1e-8, careful=True)]
+        return [NearBoundsFirst(ClarabelEngine(1e-9)), NearBoundsFirst(ClarabelEngine(1e-8, True))]
     libraries: list[Engine] = [PiqpEngine(), HighsEngine(), ClarabelEngine()]
-    if name == "kernel":
-        from dpme.engines.kernel.engine import KernelEngine
-
-        return [KernelEngine(), *libraries]
     if name == "gurobi":
         from dpme.engines.gurobi import GurobiEngine
 
-        return [GurobiEngine(), *libraries]
-    return sorted(libraries, key=lambda engine: engine.name != name)
+        libraries.append(GurobiEngine())
+    engines: list[Engine] = [NearBoundsFirst(library) for library in libraries]
+    if checked:
+        engines = [Checked(engine) for engine in engines]
+    if name == "kernel":
+        compile_kernel()
+    return sorted([*engines, _KernelOnDemand()], key=lambda engine: engine.name != name)
+
+
+class _KernelOnDemand:
+    """Numba is slow to import, and a small solve may never need it."""
+
+    name = "kernel"
+
+    def solve(self, batch: Batch) -> Solution:
+        from dpme.engines.kernel.engine import solve_batch
+
+        return solve_batch(batch)

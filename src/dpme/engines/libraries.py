@@ -46,17 +46,17 @@ class PiqpEngine:
         import piqp
 
         pattern, solution = batch.pattern, Solution.empty(batch)
-        equal = pattern.is_equality
-        ranged = ~equal & (pattern.has_row_lo | pattern.has_row_hi)
-        H, A, G = _Layout.of_hessian(batch), *(_Layout.of_rows(batch, r) for r in (equal, ranged))
-        solver = None
+        equal, ranged, solver = pattern.is_equality, np.empty(0, dtype=bool), None
+        H, A = _Layout.of_hessian(batch), _Layout.of_rows(batch, equal)
         for s in range(batch.count):
             row_lo, row_hi = column(batch.row_lo, s), column(batch.row_hi, s)
+            # PIQP takes no row without a finite bound.
+            bounded = ~equal & (np.isfinite(row_lo) | np.isfinite(row_hi))
+            if solver is None or not np.array_equal(bounded, ranged):
+                ranged, G, solver = bounded, _Layout.of_rows(batch, bounded), None
             data = {"c": column(batch.c, s), "b": row_lo[equal]}
             data |= {"x_l": column(batch.lo, s), "x_u": column(batch.hi, s)}
             data |= {"h_l": row_lo[ranged], "h_u": row_hi[ranged]}
-            # PIQP erases a row with no finite bound, with a warning; a far bound keeps it.
-            data["h_u"][np.isinf(data["h_l"]) & np.isinf(data["h_u"])] = 1e15
             if solver is None or batch.h.shape[1] > 1:
                 data["P"] = H.fill(column(batch.h, s))
             if solver is None or batch.a.shape[1] > 1:

@@ -43,7 +43,7 @@ class _Fit:
         self._logs: list[Array] = []
         self._weights: list[Array] = []
         self._terms: list[tuple[Index, Index, Array]] = []
-        self._count = 0
+        self.count = 0
 
     def unknowns(self, count: int, cones: tuple[Cone, ...] = ()) -> Index:
         """New units. A cone keeps its shape only if its rows share one."""
@@ -54,8 +54,8 @@ class _Fit:
     def add(self, values: Array, weight: float, times: list[Index], per: Index) -> Index:
         """Ask that values * units[times] / units[per] be 1. Return the equations' numbers."""
         kept = np.isfinite(values) & (values != 0)
-        equations = self._count + np.arange(kept.sum())
-        self._count += len(equations)
+        equations = self.count + np.arange(kept.sum())
+        self.count += len(equations)
         self._logs.append(np.log(np.abs(values[kept])))
         self._weights.append(np.full(len(equations), weight))
         for sign, index in (*((1.0, index) for index in times), (-1.0, per)):
@@ -63,11 +63,11 @@ class _Fit:
             self._terms.append((equations, unknown, np.full(len(equations), sign)))
         return equations
 
-    def solve(self, discount: Array | float = 1.0) -> tuple[Array, Array]:
+    def solve(self, discount: Array) -> tuple[Array, Array]:
         """The logarithms of the units, and of the scaled values."""
         rows, cols, signs = map(np.concatenate, zip(*self._terms, strict=True))
         logs, weights = np.concatenate(self._logs), np.concatenate(self._weights) * discount
-        shape = (self._count, self.size)
+        shape = (self.count, self.size)
         J = sp.csr_array((signs, (rows, cols)), shape=shape)
         weighted = sp.csr_array((signs * weights[rows], (cols, rows)), shape=shape[::-1])
         normal, rhs, ridge = weighted @ J, -(weighted @ logs), 1e-10
@@ -126,8 +126,11 @@ def find_units(first: FirstStage, scenarios: Scenarios) -> Units:
             forcing.append(every[-1][excludes_zero[sizes > 0]])
             on_rows += every[-1:] if units is rows1 or units is rows2 else []
 
-    logs, scaled = fit.solve()
-    if len(bounds := np.concatenate(every)):
+    # A bound that allows zero may be a "big M", so at first it counts for less than a cost.
+    bounds, trust = np.concatenate(every), np.ones(fit.count)
+    trust[np.setdiff1d(bounds, np.concatenate(forcing))] = 1e-3
+    logs, scaled = fit.solve(trust)
+    if len(bounds):
         groups = (np.concatenate(forcing), np.concatenate(on_rows))
         for _ in range(2):
             logs, scaled = fit.solve(_discount_outliers(scaled, bounds, groups))
@@ -156,5 +159,6 @@ def _discount_outliers(scaled: Array, bounds: Index, telling: tuple[Index, ...])
     usual = min([np.quantile(scaled[bounds], 0.1), *medians])
     # A coefficient far from all others is more likely rounding noise than a sign of scale.
     discount = 1 / np.maximum(1, np.abs(scaled)) ** 2
-    discount[bounds] *= np.exp(-np.clip(scaled[bounds] - usual - 5, 0, 10))
+    excess = scaled[bounds] - usual
+    discount[bounds] = np.exp(-np.clip(excess - 4, 0, 12)) / np.maximum(1, np.abs(scaled[bounds]))
     return discount

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 from dpme.errors import UnboundedError
 from dpme.methods.descent import FIRST_GAMMA, Descent, Progress
-from dpme.methods.starts import nudged
 from dpme.problems.fields import Array
 from dpme.problems.settings import require_count, require_positive
 from dpme.protocol import Outcome, Run
@@ -93,7 +92,7 @@ def _escape_ties(run: Run, progress: Progress, found: Evidence) -> Evidence:
         return found
     for _ in range(_MOST_ESCAPES):
         progress.length = None
-        x = nudged(run._judge.master, found.centre.x, run.rng)
+        x = run._judge.master.nudged(found.centre.x, run.rng)
         other = Descent(run, found.recourse, progress, x, 0.0).finish(run.tol)
         gain = found.centre.objective - other.centre.objective
         if not gain > run._judge.allowed_gap(found.centre, run.tol):

@@ -1,11 +1,15 @@
 """First-stage points to start from."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from dpme.engines.sweep import Sweep
+from dpme.errors import DPMEError
 from dpme.problems.fields import Array
+from dpme.scoring.cuts import Bundle, Point
+from dpme.scoring.judge import Judge
 from dpme.scoring.master import Master
-
-_NUDGE = 1e-3
 
 
 def _box(master: Master) -> tuple[Array, Array]:
@@ -21,18 +25,54 @@ def central(master: Master) -> Array:
     return master.project(np.mean(_box(master), axis=0))
 
 
-def spread(master: Master, count: int, rng: np.random.Generator) -> list[Array]:
-    """A Latin hypercube, projected onto X.
+def spread(judge: Judge, count: int, rng: np.random.Generator) -> Iterator[Array]:
+    """A Latin hypercube on the box, brought into X in three ways by turns.
 
-    Every other point is first pushed outwards, since concave terms put minima on the boundary.
+    Concave terms put minima on the boundary, so some points are pushed outwards first. Where X is
+    a small part of the box, a corner's gradient points to vertices that projections seldom reach.
     """
-    lo, hi = _box(master)
+    master, (lo, hi) = judge.master, _box(judge.master)
     strata = rng.permuted(np.tile(np.arange(count), (len(lo), 1)), axis=1).T
-    offsets = (strata + rng.random(strata.shape)) / max(count, 1) - 0.5
-    offsets[::2] *= 5
-    return [master.project((lo + hi) / 2 + offset * (hi - lo)) for offset in offsets]
+    for number, place in enumerate((strata + rng.random(strata.shape)) / count):
+        if number % 4 == 0:
+            yield master.project(lo + place * (hi - lo))
+        elif number % 4 == 2 or judge.recourse.facts.is_convex:
+            yield master.project(lo + (5 * place - 2) * (hi - lo))
+        else:
+            yield _drawn_from(judge, np.where(place < rng.uniform(0.3, 1), hi, lo))
 
 
-def nudged(master: Master, x: Array, rng: np.random.Generator) -> Array:
-    """A random point of X near x."""
-    return master.project(x + _NUDGE * master.scale(x) * rng.standard_normal(len(x)))
+def _drawn_from(judge: Judge, corner: Array) -> Array:
+    """The point of X that the gradient at a corner of the box favours."""
+    master, x = judge.master, judge.master.project(corner)
+    try:
+        sweep = judge.recourse.sweep(corner)
+    except DPMEError:  # Outside X the recourse need not make sense.
+        return x
+    return x if sweep.walls else _downhill(master, x, sweep.gradient, _steepest(master, x, sweep))
+
+
+def _steepest(master: Master, x: Array, sweep: Sweep) -> float:
+    slope = master.first.c + master.first.P @ x + sweep.gradient
+    return float(np.abs(slope * master.scale(x)).max()) or master.units.cost
+
+
+def _downhill(master: Master, x: Array, gradient: Array, size: float) -> Array:
+    """One long step on a linear model, no wider than the box."""
+    (lo, hi), scale = _box(master), master.scale(x)
+    reach = np.where(np.arange(len(x)) < master.size, hi - lo, np.inf)
+    return master.solve(x, Bundle.tangent(gradient), size / scale**2 / 100, scale, size, reach).x
+
+
+def neighbours(master: Master, best: Point) -> Iterator[Array]:
+    """Points with one variable sent to its far side, the least costly by the gradient first."""
+    x, (lo, hi), scale = best.x, _box(master), master.scale(best.x)
+    slope = master.first.c + master.first.P @ x + best.sweep.gradient
+    steepest = _steepest(master, x, best.sweep)
+    far = np.where(x - lo < hi - x, hi, lo) - x
+    for j in np.argsort((slope * far)[: master.size]):
+        pull = best.sweep.gradient.copy()
+        pull[j] -= 100 * np.sign(far[j]) * steepest / scale[j]
+        other = _downhill(master, x, pull, steepest)
+        if abs(other[j] - x[j]) > 0.1 * scale[j]:
+            yield other

@@ -73,24 +73,29 @@ class Bundle:
         for name in _CUT_FIELDS:
             setattr(self, name, getattr(self, name)[kept])
 
-    def shortfalls(self, centre: Point, scale: Array) -> tuple[Array, Array]:
-        """How far each cut lies below its group at the centre, and its squared distance."""
-        step = centre.x - self.point
-        height = self.value - centre.gamma * self.bend + np.einsum("kj,kj->k", self.gradient, step)
-        level = centre.sweep.values
-        if not np.isfinite(level).all():
-            level = np.full(len(level), -np.inf)
-            np.maximum.at(level, self.group, height)
-        return level[self.group] - height, ((step / scale) ** 2).sum(axis=1)
+    def cuts_off(self, x: Array, inside: Array) -> bool:
+        """Whether x, which passed as feasible, is beyond a wall by more than `inside` is."""
+        return any(
+            wall.excess + wall.normal @ (x - at)
+            > 1e-9 + max(0, wall.excess + wall.normal @ (inside - at))
+            for wall, at in self.walls
+        )
 
     def planes(self, centre: Point, scale: Array, concavity: float | None) -> Planes:
         """The cuts as seen from the centre. `concavity` is None for a convex problem.
 
         Otherwise a cut holds only near its point, and is lowered by its squared distance.
         """
-        error, distance = self.shortfalls(centre, scale)
+        step = centre.x - self.point
+        height = self.value - centre.gamma * self.bend + np.einsum("kj,kj->k", self.gradient, step)
+        level = centre.sweep.values
+        if centre.sweep.walls:
+            level = np.full(len(level), -np.inf)
+            np.maximum.at(level, self.group, height)
+        error = level[self.group] - height
         if concavity is not None:
-            error = np.maximum(np.abs(error), concavity / len(centre.sweep.values) * distance)
+            distance = ((step / scale)[:, self.gradient.any(axis=0)] ** 2).sum(axis=1)
+            error = np.maximum(np.abs(error), concavity / len(level) * distance)
         excess = [wall.excess + wall.normal @ (centre.x - at) for wall, at in self.walls]
         normal = np.array([wall.normal for wall, _ in self.walls]).reshape(-1, len(centre.x))
         places = tuple(wall.place for wall, _ in self.walls)

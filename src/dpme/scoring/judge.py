@@ -7,12 +7,15 @@ import numpy as np
 from dpme.engines.sweep import Recourse, Watch
 from dpme.problems.bilinear import BilinearProblem
 from dpme.problems.fields import Array
-from dpme.scoring.cuts import Bundle, Point
+from dpme.scoring.cuts import Bundle, Planes, Point
 from dpme.scoring.kkt import REACH, Optimality, optimality
-from dpme.scoring.master import Master, MasterFailure
+from dpme.scoring.master import Master, MasterFailure, Step
 
+CONCAVITY = 1e-2
+"""In a nonconvex problem only cuts from within about 10 sqrt(tol) of a point can certify it."""
 _PRECISION = 2e-9
 """What the engines can resolve, relative to the terms of the objective."""
+_COARSEST = 2e-5
 _FEASIBILITY = 1e-6
 _FIRST_PROBE = 1e-3
 
@@ -69,20 +72,25 @@ class Judge:
         size = min(abs(point.objective), abs(point.objective + self._offset))
         return max(tol / 2 * size, _PRECISION * self.magnitude(point))
 
-    def concavity(self, point: Point) -> float | None:
-        """Makes only cuts from within about sqrt(tol) of a point count as evidence for it."""
-        return None if self.recourse.facts.is_convex else self.magnitude(point)
+    def planes(self, centre: Point, bundle: Bundle, concavity: float = CONCAVITY) -> Planes:
+        lowering = None if self.recourse.facts.is_convex else concavity * self.magnitude(centre)
+        return bundle.planes(centre, self.master.scale(centre.x), lowering)
 
     def certify(self, centre: Point, bundle: Bundle) -> Optimality:
         """The errors under the best multipliers that the bundle offers."""
-        scale = self.master.scale(centre.x)
-        planes = bundle.planes(centre, scale, self.concavity(centre))
-        flat, size = np.zeros(len(scale)), self.magnitude(centre)
-        try:
-            step = self.master.solve(centre.x, planes, flat, scale, size, REACH * scale)
-        except MasterFailure:
+        planes = self.planes(centre, bundle)
+        step = self._lowest(centre, planes, REACH)
+        if step is None:
             return Optimality(np.inf, 1.0, np.inf)
         return optimality(self.master, centre, planes, step)
+
+    def _lowest(self, centre: Point, planes: Planes, radius: float) -> Step | None:
+        """Minimise the model over a box about the centre."""
+        scale, size = self.master.scale(centre.x), self.magnitude(centre)
+        try:
+            return self.master.solve(centre.x, planes, 0 * scale, scale, size, radius * scale)
+        except MasterFailure:
+            return None
 
     def examine(self, x: Array, prefer_best: bool) -> Evidence:
         """Sweep at x. With `prefer_best`, take a better point instead if one has been seen."""
@@ -112,7 +120,11 @@ class Judge:
         stationarity = errors.error / max(1.0, errors.gradient_size)
         stationarity = min(stationarity, errors.gap / allowed * tol / 2)
         kkt_rel = max(feasibility, stationarity)
-        critical = feasible and errors.gap <= allowed and kkt_rel <= tol
+        # Where huge terms cancel, rounding could hide a gap that matters.
+        resolved = allowed <= max(tol, _COARSEST) * max(
+            abs(centre.objective), self.master.units.cost
+        )
+        critical = feasible and resolved and errors.gap <= allowed and kkt_rel <= tol
         return Verdict(centre, max(violation, errors.error), kkt_rel, feasible, critical)
 
     def start_violation(self, x0: Array) -> float:
@@ -125,15 +137,11 @@ class Judge:
         if not self.is_feasible(centre):
             return evidence
         errors, allowed = self.certify(centre, bundle), self.allowed_gap(centre, tol)
-        scale, radius = self.master.scale(centre.x), _FIRST_PROBE
-        flat, size = np.zeros(len(scale)), self.magnitude(centre)
-        for _ in range(min(20 + 2 * len(scale), 100)):
+        radius = _FIRST_PROBE
+        for _ in range(min(20 + 2 * len(centre.x), 100)):
             if errors.gap <= allowed:
                 break
-            planes = bundle.planes(centre, scale, self.concavity(centre))
-            try:
-                step = self.master.solve(centre.x, planes, flat, scale, size, radius * scale)
-            except MasterFailure:
+            if (step := self._lowest(centre, self.planes(centre, bundle), radius)) is None:
                 break
             trial = self.visit(self.recourse, step.x)
             bundle.add(trial)
@@ -145,4 +153,14 @@ class Judge:
                 radius = min(10 * radius, REACH)
             elif gain < -allowed:
                 radius /= 2
+        if errors.gap <= allowed and self.recourse.facts.has_cross_terms:
+            errors = replace(errors, gap=max(errors.gap, self._gain_beside(centre)))
         return replace(evidence, optimality=errors)
+
+    def _gain_beside(self, centre: Point) -> float:
+        """Where several y are optimal, their mean can hide a way down that a nearby point shows."""
+        beside = self.visit(self.recourse, self.master.nudged(centre.x, np.random.default_rng(0)))
+        if beside.sweep.walls:
+            return 0.0
+        step = self._lowest(centre, Bundle.tangent(beside.sweep.gradient), 30 * _FIRST_PROBE)
+        return centre.objective - self.visit(self.recourse, step.x).objective if step else 0.0

@@ -22,8 +22,8 @@ from dpme.problems.cones import cone_rows
 from dpme.problems.fields import Array
 from dpme.scoring.cuts import Bundle, Planes
 
-_OUT_OF_REACH = 1e8
-"""A scaled bound this far away cannot bind, and would cost an interior-point method accuracy."""
+
+_NUDGE = 1e-3
 
 
 class MasterFailure(DPMEError):
@@ -45,7 +45,9 @@ class Master:
         first = self.first
         self.size = len(first.c) - first._auxiliary
         self.linear_rows = len(first.a_lo) - cone_rows(first._cones)
-        self._engines = choice.chain(engine if engine == "gurobi" else "piqp", bool(first._cones))
+        # Unchecked, as a rough step is of use, and the KKT errors are recomputed from it.
+        name = engine if engine == "gurobi" else "piqp"
+        self._engines = choice.chain(name, bool(first._cones), checked=False)
         self._A, self._P = first.A.tocoo(), first.P.tocoo()
         self._A_size = abs(first.A)
 
@@ -101,6 +103,18 @@ class Master:
         expect of the step and of the objective."""
         return self._solve(x, planes, metric, scale, cost_scale, radius, with_cost=True)
 
+    def decrease(self, x: Array, planes: Planes, trial: Array) -> float:
+        """How much lower the model is at `trial` than the objective is at x."""
+        step, groups = trial - x, np.unique(planes.group)
+        levels = np.full(groups.max(initial=-1) + 1, -np.inf)
+        np.maximum.at(levels, planes.group, planes.gradient @ step - planes.error)
+        own = (self.first.c + self.first.P @ (x + step / 2)) @ step
+        return -float(own + levels[groups].sum())
+
+    def nudged(self, x: Array, rng: np.random.Generator) -> Array:
+        """A random point of X near x."""
+        return self.project(x + _NUDGE * self.scale(x) * rng.standard_normal(len(x)))
+
     def _solve(
         self,
         x: Array,
@@ -120,8 +134,8 @@ class Master:
         A, row_lo, row_hi, row_unit = self._rows(x, planes, group, scale, unit)
         H = self._hessian(metric, with_cost, scale / np.sqrt(unit), n + groups)
         c = np.append(slope * scale / unit * with_cost, np.ones(groups))
-        lo = _within_reach(np.clip(-radius, first.x_lo - x, first.x_hi - x) / scale, -1)
-        hi = _within_reach(np.clip(radius, first.x_lo - x, first.x_hi - x) / scale, 1)
+        lo = np.clip(-radius, first.x_lo - x, first.x_hi - x) / scale
+        hi = np.clip(radius, first.x_lo - x, first.x_hi - x) / scale
         free = np.full(groups, np.inf)
         bounds = np.append(lo, -free), np.append(hi, free)
         v, dual = self._optimum(
@@ -129,15 +143,13 @@ class Master:
         )
 
         trial = self._onto_bounds(x + scale * v[:n], 1e-10 * scale)
-        step = trial - x
-        levels = np.full(groups, -np.inf)
-        np.maximum.at(levels, group, planes.gradient @ step - planes.error)
-        decrease = -(slope @ step + 0.5 * step @ (first.P @ step) + levels.sum())
         cuts, walls = len(group), len(planes.excess)
         weights, wall_prices, row_prices = np.split(dual * unit / row_unit, [cuts, cuts + walls])
         weights = np.maximum(-weights, 1e-300)
         weights /= np.bincount(group, weights)[group]
-        return Step(trial, float(decrease), weights, np.maximum(-wall_prices, 0), row_prices)
+        return Step(
+            trial, self.decrease(x, planes, trial), weights, np.maximum(-wall_prices, 0), row_prices
+        )
 
     def _rows(
         self, x: Array, planes: Planes, group: np.ndarray, scale: Array, unit: float
@@ -161,8 +173,6 @@ class Master:
         activity = first.A @ x
         lo = np.append(np.full(len(dense), -np.inf), first.a_lo - activity) / row_unit
         hi = np.concatenate([planes.error, -planes.excess, first.a_hi - activity]) / row_unit
-        is_ranged = lo != hi
-        lo, hi = np.where(is_ranged, [_within_reach(lo, -1), _within_reach(hi, 1)], lo)
         return sp.coo_array((data / row_unit[rows], (rows, cols)), shape=shape), lo, hi, row_unit
 
     def _hessian(self, metric: Array, with_cost: bool, scale: Array, size: int) -> sp.coo_array:
@@ -209,7 +219,3 @@ class Master:
         """Interior-point methods stop just short of the bounds."""
         lo, hi = self.first.x_lo, self.first.x_hi
         return np.where(x < lo + nearness, lo, np.where(x > hi - nearness, hi, x))
-
-
-def _within_reach(bound: Array, side: int) -> Array:
-    return np.where(side * bound > _OUT_OF_REACH, side * np.inf, bound)

@@ -17,25 +17,18 @@ from dpme.engines.kernel.symbolic import Plan, plan_for
 from dpme.engines.kernel.workspace import allocate, carve, load_programs, store_solutions, unchecked
 
 
-class KernelEngine:
-    name = "kernel"
-
-    def __init__(self) -> None:
-        self._solve = compiled()
-
-    def solve(self, batch: Batch) -> Solution:
-        plan = plan_for(batch.pattern)
-        if plan is None:
-            return Solution.empty(batch)
-        count = -(-batch.count // WIDTH) * WIDTH
-        data = (batch.c, batch.a, batch.h, batch.lo, batch.hi, batch.row_lo, batch.row_hi)
-        v, dual = np.empty((batch.pattern.n, count)), np.empty((batch.pattern.m, count))
-        iterations = np.empty(count)
-        padded = tuple(_padded(array, count) for array in data)
-        self._solve(plan, padded, allocate(plan), v, dual, iterations)
-        self.its = iterations
-        kept = slice(batch.count)
-        return Solution(v[:, kept], dual[:, kept], iterations[kept] >= 0)
+def solve_batch(batch: Batch) -> Solution:
+    plan = plan_for(batch.pattern)
+    if plan is None:
+        return Solution.empty(batch)
+    count = -(-batch.count // WIDTH) * WIDTH
+    data = (batch.c, batch.a, batch.h, batch.lo, batch.hi, batch.row_lo, batch.row_hi)
+    v, dual = np.empty((batch.pattern.n, count)), np.empty((batch.pattern.m, count))
+    iterations = np.empty(count)
+    compiled()(plan, tuple(_padded(a, count) for a in data), allocate(plan), v, dual, iterations)
+    kept = slice(batch.count)
+    solve_batch.its = iterations
+    return Solution(v[:, kept], dual[:, kept], iterations[kept] >= 0)
 
 
 def _padded(array: np.ndarray, count: int) -> np.ndarray:
@@ -68,7 +61,7 @@ def compiled() -> Any:
         + repr([os.environ.get(k) for k in "LW RHO DELTA MU0 FR CANC".split()]).encode()
     ).hexdigest()
 
-    def solve_batch(plan: Plan, data: Any, memory: Any, v: Any, dual: Any, iterations: Any) -> int:
+    def solve_blocks(plan: Plan, data: Any, memory: Any, v: Any, dual: Any, iterations: Any) -> int:
         work, bare = carve(plan, memory), unchecked(plan)
         for first in range(0, len(iterations), WIDTH):
             load_programs(plan, work, data, first)
@@ -81,4 +74,4 @@ def compiled() -> Any:
     plan = numba.types.NamedTuple([numba.intp] * 6 + [index] * 9, Plan)
     signature = (plan, numba.types.UniTuple(table, 7), real, table, table, real)
     with event.install_listener("numba:compile", _Announce()):
-        return numba.njit(signature, nogil=True, cache=True)(solve_batch)
+        return numba.njit(signature, nogil=True, cache=True)(solve_blocks)
