@@ -13,7 +13,7 @@ defaults:
 name: null # the report's folder in results/; null takes the study's name
 retry: false # run the failed runs again
 solved_gap: 1.0e-3 # the performance profile counts a run this near the best objective as solved
-instance_cache_gb: 4 # the most disk that instance files take at any time
+instance_cache_gb: 4 # past this much on disk, runs build their instances themselves
 
 # Each run
 replications: 3

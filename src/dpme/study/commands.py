@@ -57,7 +57,8 @@ def ui(port: int) -> int:
     command += ["--backend-store-uri", f"sqlite:///{store.MLFLOW_DATABASE}"]
     command += ["--host", "127.0.0.1", "--port", str(port)]
     light = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    print(f"Starting MLflow at http://127.0.0.1:{port}. Ctrl-C stops it.", flush=True)
+    print(f"Starting MLflow at http://127.0.0.1:{port}. Ctrl-C stops it.")
+    print('Choose "Model training" at the top left to see the runs.', flush=True)
     os.execve(sys.executable, command, {**os.environ, **local_store.QUIET, **light})
 
 

@@ -76,7 +76,7 @@ def _connect() -> MlflowClient:
 def _experiment(client: MlflowClient, name: str) -> str:
     found = client.get_experiment_by_name(name)
     if found is None:
-        # This tag opens MLflow's UI on the table of runs, not on its pages for language models.
+        # Without this tag, MLflow's UI guesses whether the experiment holds runs or traces.
         kind = {"mlflow.experimentKind": "custom_model_development"}
         experiment = client.create_experiment(name, tags=kind)
     else:

@@ -11,6 +11,7 @@ from typing import Any
 
 from dpme.study.report.results import show
 
+_SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -91,13 +92,13 @@ def to_latex(table: Table) -> str:
 
     alignment = "".join("r" if column.style else "l" for column in table.columns)
     caption = _latex(" ".join([f"{table.title}.", table.caption, *table.notes]))
-    lines = [r"% Needs \usepackage{adjustbox,booktabs}", r"\begin{table}", r"\centering"]
-    lines += [rf"\caption{{{caption}}}", r"\begin{adjustbox}{max width=\linewidth}"]
+    lines = [r"% Needs \usepackage{booktabs,graphicx}", r"\begin{table}", r"\centering"]
+    lines += [rf"\caption{{{caption}}}", _SHRINK_TO_FIT]
     lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
     lines.append(line(column.title for column in table.columns))
     for block in table.texts():
         lines += [r"\midrule", *map(line, block)]
-    lines += [r"\bottomrule", r"\end{tabular}", r"\end{adjustbox}", r"\end{table}"]
+    lines += [r"\bottomrule", r"\end{tabular}}", r"\end{table}"]
     return "\n".join(lines) + "\n"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 import dpme
 from dpme.engines import compile_kernel
+from dpme.engines.local import core_count
 from dpme.study import records, store, targets
 from dpme.study.plan import Cell
 from dpme.study.running import instances, provenance
@@ -18,6 +19,7 @@ from dpme.study.running.supervisor import supervise
 
 def solve(cell: Cell, seed: int, threads: int) -> None:
     folder = store.run_folder(cell.key, seed)
+    threads = min(threads, core_count())
     options = cell.options | {"threads": threads, "seed": seed}
     config = {"instance": cell.instance, "method": cell.method, **options}
     store.write(folder / "config.json", _to_json(config))
