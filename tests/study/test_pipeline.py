@@ -107,8 +107,13 @@ def test_a_study_is_logged_once_and_survives_a_move_and_the_loss_of_its_store(pr
         assert run.data.params["instance.scenarios"] == "20"
 
     before = runs()
-    Path("mlflow.db").unlink()
+    client.delete_experiment(found[0].info.experiment_id)
     shutil.rmtree("mlruns")
+    snakemake(overrides)
+    assert {run.info.run_id for run in logged()[1]} == {run.info.run_id for run in found}
+    assert len(client.list_artifacts(found[0].info.run_id)) == len(ARTIFACTS)
+
+    Path("mlflow.db").unlink()
     snakemake(overrides)
     monkeypatch.chdir(Path.cwd().rename(project.with_name("another")))  # MLflow caches by path.
     assert len(logged()[1]) == 3
@@ -186,7 +191,7 @@ def test_runs_go_to_a_team_server_once_it_is_up(tmp_path, monkeypatch):
     uri = f"http://127.0.0.1:{port}"
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
-    overrides = SMALL + "solver=faulty"
+    overrides = SMALL + "solver=faulty instance_cache_gb=0"
     assert "Check MLFLOW_TRACKING_URI" in snakemake(overrides, succeeds=False)
     assert len(runs()) == 1
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import dpme
+from dpme.study import targets
 from dpme.study.planning.planner import make_plan
 
 pytestmark = pytest.mark.usefixtures("project")
@@ -63,6 +64,11 @@ def test_the_default_study_has_the_papers_cells_and_shares_their_runs():
 def test_every_shipped_solver_is_valid():
     planned = cells(SINGLE + "solver=glob(*)")
     assert {cell.solver for cell in planned} == {p.stem for p in Path("conf/solver").iterdir()}
+
+
+def test_the_shipped_settings_are_the_librarys_defaults():
+    built = [targets.build(c.method) for c in cells(SINGLE + "solver=accelerated,dpme,ipopt")]
+    assert built == [dpme.methods.Accelerated(), dpme.methods.DPME(), dpme.baselines.Ipopt()]
 
 
 def test_a_sweep_is_the_product_of_its_lists():
