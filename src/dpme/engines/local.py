@@ -25,7 +25,6 @@ from dpme.problems.fields import Array, Index
 from dpme.problems.memory import require_memory
 from dpme.problems.stages import Scenarios
 
-GROUPS = int(os.environ.get("GROUPS_", 32))
 _CHUNK_ENTRIES = 2**18
 """Keeps a chunk's arrays in cache, and the time between two looks at the clock short."""
 REFERENCE_SAMPLE = 4096
@@ -74,7 +73,8 @@ class LocalRecourse:
         """`numbers` are what messages call the scenarios, if not their places."""
         self._setup, self._numbers = setup, numbers
         self._place = place or Place(0, len(scenarios))
-        self._groups = min(GROUPS, self._place.total)
+        # More groups mean fewer sweeps and a dearer master, which pays as sweeps grow.
+        self._groups = min(self._place.total, max(32, self._place.total // 500), 128)
         units = units or find_units(setup.problem.first, scenarios)
         self._subproblems = sub = Subproblems(scenarios, units)
         name, reason = choice.choose(setup.engine, sub.exact, self._place.total)

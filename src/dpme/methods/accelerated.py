@@ -16,7 +16,8 @@ _SUBSAMPLE_GROWTH = 16
 _SAMPLE_GROWTH = 4
 _ROUGH = 1e-4
 """A subsample's optimum is off by its sampling error, so it is not worth finding exactly."""
-_MOST_ESCAPES = 10
+_MOST_ESCAPES = 20
+_ESCAPE_TRIES = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +83,7 @@ def _warm_start(run: Run, progress: Progress, x: Array) -> tuple[Array, float]:
             descent = Descent(run, recourse.sample(size, seed), progress, x, gamma)
             x, gamma = descent.finish(max(run.tol, _ROUGH)).centre.x, 0.0
         return x, gamma
-    progress.length = None
+    progress.proximity = None
     return x, gamma
 
 
@@ -91,11 +92,10 @@ def _escape_ties(run: Run, progress: Progress, found: Evidence) -> Evidence:
     if not found.recourse.facts.has_cross_terms:
         return found
     for _ in range(_MOST_ESCAPES):
-        progress.length = None
         x = run._judge.master.nudged(found.centre.x, run.rng)
-        other = Descent(run, found.recourse, progress, x, 0.0).finish(run.tol)
-        gain = found.centre.objective - other.centre.objective
-        if not gain > run._judge.allowed_gap(found.centre, run.tol):
+        beside = Descent(run, found.recourse, progress, x, 0.0)
+        goal = found.centre.objective - run._judge.allowed_gap(found.centre, run.tol)
+        if not beside.gets_below(goal, _ESCAPE_TRIES):
             break
-        found = other
+        found = beside.finish(run.tol)
     return found

@@ -1,11 +1,12 @@
 """The accelerated method on one set of scenarios. docs/methods.md says why it descends."""
 
-import math, os
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from dpme.engines.sweep import Recourse
+from dpme.methods.proximity import Proximity
 from dpme.methods.steps import record, require_bounded
 from dpme.problems.fields import Array
 from dpme.protocol import Run, _Halt
@@ -14,13 +15,13 @@ from dpme.scoring.judge import CONCAVITY, Evidence
 from dpme.scoring.kkt import Optimality, optimality
 from dpme.scoring.master import MasterFailure, Step
 
-E = lambda k, v: float(os.environ.get(k, v))
-FIRST_GAMMA = E("G0", 1e-3)
-_GAMMA_FACTOR = E("GF", 1e-2)
-_LAST_GAMMA = E("G1", 1e-6)
+FIRST_GAMMA = 1e-3
+"""In units where `Master.scale` and the first-stage cost are 1."""
+_GAMMA_FACTOR = 1e-2
+_LAST_GAMMA = 1e-6
 _SUFFICIENT = 1e-3
 """The share of the predicted decrease that a step must achieve."""
-_LONGEST = 1e8
+_CONCAVITY_RANGE = (CONCAVITY / 100, 10 * CONCAVITY)
 _AIM = 0.1
 """Aim this far inside the tolerance, for as long as that comes easily."""
 
@@ -32,7 +33,7 @@ class Progress:
     most_sweeps: int
     sweeps: int = 0
     rounds: int = 0
-    length: float | None = None
+    proximity: Proximity | None = None
 
 
 class _Patience:
@@ -60,10 +61,7 @@ class _Patience:
 
 
 class Descent:
-    """Proximal steps on a model made of all recent sweeps, as gamma falls to zero.
-
-    Lengths and gamma are in units where `Master.scale` and the objective's terms are 1.
-    """
+    """Proximal steps on a model made of all recent sweeps, as gamma falls to zero."""
 
     def __init__(
         self, run: Run, recourse: Recourse, progress: Progress, x: Array, gamma: float
@@ -74,18 +72,30 @@ class Descent:
         first_guess = max(self._master.units.cost, np.abs(self._master.first.c) @ scale)
         self._envelope_metric = scale**2 / first_guess
         self._bundle = Bundle(len(x))
-        self._concavity = CONCAVITY / 100
+        self._concavity = _CONCAVITY_RANGE[0]
         self._begin_round(x, gamma)
         self.first_objective = self._centre.objective
-        self._length = progress.length or self._first_length()
+        self._proximity = progress.proximity = progress.proximity or self._first_proximity()
 
     def finish(self, tol: float) -> Evidence:
         """Descend until the KKT errors meet the tolerance, or cannot be made to."""
         while self._centre.gamma:
             self._smoothed_round(tol)
         errors = self._exact_round(tol)
-        self._progress.length = self._length
         return Evidence(self._recourse, self._centre, self._bundle, errors)
+
+    def gets_below(self, objective: float, tries: int) -> bool:
+        """Take a few steps, and say whether they lead below a value."""
+        for _ in range(tries):
+            if self._centre.objective < objective or not (step := self._propose()):
+                break
+            if self._centre.sweep.walls:
+                self._step_inside(step)
+            elif self._centre.objective - step.decrease < objective:
+                self._try(step)
+            else:
+                break
+        return self._centre.objective < objective
 
     def _smoothed_round(self, tol: float) -> None:
         """Descend on the envelope, until its distance from the recourse matters more."""
@@ -105,18 +115,18 @@ class Descent:
         while patience.is_left and (step := self._propose()):
             centre = self._centre
             aim = self._judge.allowed_gap(centre, tol * (_AIM if patience.spent < 2 else 1))
+            is_outside = centre.sweep.walls or self._bundle.cuts_off(centre.x, step.x)
             if not centre.sweep.walls and step.decrease <= aim:
                 errors = self._errors(step, aim)
                 if errors.gap <= aim:
                     return errors
-                if self._look_further(step, aim):
+                if not is_outside and self._look_further(step, aim):
                     continue
-            distance = np.abs((step.x - centre.x) / self._master.scale(centre.x)).max()
-            if centre.sweep.walls or self._bundle.cuts_off(centre.x, step.x):
+            if is_outside:
                 self._step_inside(step)
             else:
                 self._try(step)
-            if distance < 1e-9:
+            if np.abs((step.x - centre.x) / self._master.scale(centre.x)).max() < 1e-9:
                 patience.waste()
             if not self._centre.sweep.walls:
                 patience.note(self._centre.objective, step.decrease, aim)
@@ -139,15 +149,14 @@ class Descent:
         centre = self._centre
         record(self._run, self._recourse, centre.x, centre, self._progress.rounds - 1, distance)
 
-    def _first_length(self) -> float:
-        """Long enough to cross a bounded set in one step."""
+    def _first_proximity(self) -> Proximity:
+        """Weak enough to cross a bounded set in one step."""
         first, centre = self._master.first, self._centre
-        slope = (first.c + first.P @ centre.x + centre.sweep.gradient) * self._master.scale(
-            centre.x
-        )
+        scale = self._master.scale(centre.x)
+        slope = (first.c + first.P @ centre.x + centre.sweep.gradient) * scale
+        steepest = max(np.abs(slope).max(), 1e-3 * self._judge.magnitude(centre))
         is_boxed = np.isfinite(first.x_hi - first.x_lo)[: self._master.size].all()
-        steepest = np.abs(slope).max() / self._judge.magnitude(centre)
-        return float((E("LB", 1e3) if is_boxed else E("LU", 10)) / max(steepest, 1e-3))
+        return Proximity(steepest / (1e3 if is_boxed else 10) / scale**2)
 
     def _propose(self) -> Step | None:
         """Minimise the model. Where no engine can, a shorter step is an easier problem."""
@@ -155,13 +164,15 @@ class Descent:
         scale, size = self._master.scale(centre.x), self._judge.magnitude(centre)
         planes = self._judge.planes(centre, self._bundle, self._concavity)
         for _ in range(4):
-            metric = size / self._length / scale**2
+            metric = self._proximity.metric
             if centre.gamma:  # The paper's step always descends, so none need be shorter.
-                metric = np.minimum(metric, 1 / (centre.gamma * self._envelope_metric))
+                paper = 1 / (centre.gamma * self._envelope_metric)
+                diagonal = metric.diagonal() if metric.ndim == 2 else metric
+                metric = paper if (diagonal >= paper)[: self._master.size].all() else metric
             try:
                 return self._master.solve(centre.x, planes, metric, scale, size)
             except MasterFailure:
-                self._length /= 30
+                self._proximity.stretch(1 / 30)
         return None
 
     def _errors(self, step: Step, aim: float) -> Optimality:
@@ -174,11 +185,8 @@ class Descent:
         """Little is promised, yet the gap is open: the step trusts distant cuts, or is short."""
         if not self._recourse.facts.is_convex and self._concavity < CONCAVITY:
             self._concavity = min(CONCAVITY, 10 * self._concavity)
-        elif self._length < _LONGEST and abs(step.decrease) < aim / 10:
-            self._length *= 10
-        else:
-            return False
-        return True
+            return True
+        return abs(step.decrease) < aim / 10 and self._proximity.stretch(10)
 
     def _step_inside(self, step: Step) -> None:
         """From beyond a wall take any step, since each one respects all walls so far."""
@@ -186,7 +194,7 @@ class Descent:
         self._centre = self._visit(step.x, 0.0)
         self._record(float(np.linalg.norm(step.x - before.x)))
         if self._centre.sweep.walls:
-            self._length = max(self._length * E("SF", 0.5), 1e-6)
+            self._proximity.stretch(0.5)
 
     def _try(self, step: Step) -> None:
         """Sweep at the trial point, and move there on sufficient decrease."""
@@ -198,32 +206,27 @@ class Descent:
         if ratio >= _SUFFICIENT:
             self._centre = trial
             require_bounded(self._run, trial.x)
-        if os.environ.get("DBG"):
-            print(
-                self._progress.sweeps,
-                f"{centre.objective:.10g} g={centre.gamma:.1e} pred={step.decrease:.2e} ratio={ratio:.3g} t={self._length:.2e} cuts={len(self._bundle.group)} walls={len(self._bundle.walls)} conc={self._concavity} |s|={np.abs((step.x - centre.x) / self._master.scale(centre.x)).max():.1e}",
-            )
         self._record(float(np.linalg.norm(trial.x - centre.x)))
         if not trial.sweep.walls:
-            self._length = min(self._length * self._growth(step, ratio), _LONGEST)
+            self._adapt(centre, trial, step, ratio)
 
-    def _growth(self, step: Step, ratio: float) -> float:
-        """The factor on the step length, from the curvature that the last step met."""
-        # Along the step, a parabola with the predicted slope has its minimum at this fraction.
-        best_fraction = 0.5 / max(1 - ratio, 0.05)
-        if ratio > 0.5:
-            return max(best_fraction, E("UP", 1.5))
-        if ratio < _SUFFICIENT and not self._recourse.facts.is_convex:
-            # Lowered for their distance, the new cuts may fail to rule the trial point out.
-            planes = self._judge.planes(self._centre, self._bundle, self._concavity)
-            if self._master.decrease(self._centre.x, planes, step.x) > step.decrease / 2:
-                return 0.25 * min(1.0, self._used_share(step))
-        return max(best_fraction, E("DN", 0.5)) if ratio < -E("NEG", 1) else 1.0
+    def _adapt(self, origin: Point, trial: Point, step: Step, ratio: float) -> None:
+        centre, moved = self._centre, trial.x - origin.x
+        moved[self._master.size :] = 0
+        share = self._proximity.share(moved, step.decrease)
+        if centre is trial:
+            self._proximity.learn(moved, trial.sweep.gradient - origin.sweep.gradient)
+        if not self._recourse.facts.is_convex:
+            noise = self._judge.allowed_gap(centre, 0.0) / 10
+            seen = self._bundle.concavity(centre, self._master.scale(centre.x), noise)
+            seen = min(seen / self._judge.magnitude(centre), _CONCAVITY_RANGE[1])
+            self._concavity = max(self._concavity, seen)
+            if centre is origin and self._would_repeat(step):
+                self._proximity.stretch(float(np.clip(share, 1e-3, 1)) / 4)
+                return
+        self._proximity.adapt(ratio, share)
 
-    def _used_share(self, step: Step) -> float:
-        """How much of the allowed length the step took, before cuts or bounds stopped it."""
-        moved = ((step.x - self._centre.x) / self._master.scale(self._centre.x))[
-            : self._master.size
-        ]
-        needed = self._judge.magnitude(self._centre) * (moved @ moved) / max(step.decrease, 1e-300)
-        return float(max(needed / self._length, 1e-3))
+    def _would_repeat(self, step: Step) -> bool:
+        """Lowered for their distance, a failed trial's cuts may not rule it out."""
+        planes = self._judge.planes(self._centre, self._bundle, self._concavity)
+        return self._master.decrease(self._centre.x, planes, step.x) > step.decrease / 2

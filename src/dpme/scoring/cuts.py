@@ -86,22 +86,32 @@ class Bundle:
 
         Otherwise a cut holds only near its point, and is lowered by its squared distance.
         """
-        step = centre.x - self.point
-        height = self.value - centre.gamma * self.bend + np.einsum("kj,kj->k", self.gradient, step)
-        level = centre.sweep.values
-        if centre.sweep.walls:
-            level = np.full(len(level), -np.inf)
-            np.maximum.at(level, self.group, height)
-        error = level[self.group] - height
+        error, distance = self._errors(centre, scale)
         if concavity is not None:
-            distance = ((step / scale)[:, self.gradient.any(axis=0)] ** 2).sum(axis=1)
-            error = np.maximum(np.abs(error), concavity / len(level) * distance)
+            error = np.maximum(np.abs(error), concavity * distance)
         excess = [wall.excess + wall.normal @ (centre.x - at) for wall, at in self.walls]
         normal = np.array([wall.normal for wall, _ in self.walls]).reshape(-1, len(centre.x))
         places = tuple(wall.place for wall, _ in self.walls)
         return Planes(
             self.group, np.maximum(error, 0), self.gradient, np.array(excess), normal, places
         )
+
+    def concavity(self, centre: Point, scale: Array, noise: float) -> float:
+        """The least lowering that leaves no cut above the centre."""
+        error, distance = self._errors(centre, scale)
+        above = (error < -noise) & (distance > 0)
+        return float((-error[above] / distance[above]).max(initial=0))
+
+    def _errors(self, centre: Point, scale: Array) -> tuple[Array, Array]:
+        """How far each cut is below the centre, and its group's share of the squared distance."""
+        step = centre.x - self.point
+        height = self.value - centre.gamma * self.bend + np.einsum("kj,kj->k", self.gradient, step)
+        level = centre.sweep.values
+        if centre.sweep.walls:
+            level = np.full(len(level), -np.inf)
+            np.maximum.at(level, self.group, height)
+        distance = ((step / scale)[:, self.gradient.any(axis=0)] ** 2).sum(axis=1)
+        return level[self.group] - height, distance / len(level)
 
     @staticmethod
     def tangent(gradient: Array) -> Planes:
