@@ -27,10 +27,10 @@ def choose(name: str, pattern: Pattern, count: int) -> tuple[str, str]:
         return name, "as asked"
     if name == "auto" and count < _FEWEST_FOR_KERNEL:
         return "piqp", "there are too few scenarios to batch"
-    from dpme.engines.kernel.symbolic import plan_for
+    from dpme.engines.kernel.symbolic import plan_for, suits_kernel
 
-    if plan_for(pattern) is None:
-        return "piqp", "the subproblems are too large for the kernel"
+    if plan_for(pattern) is None or (name == "auto" and not suits_kernel(pattern)):
+        return "piqp", "the subproblems are too large or too dense for the kernel"
     return "kernel", "as asked" if name == "kernel" else "many LPs or QPs share one pattern"
 
 

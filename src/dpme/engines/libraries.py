@@ -45,33 +45,36 @@ class PiqpEngine:
     def solve(self, batch: Batch) -> Solution:
         import piqp
 
-        pattern, solution = batch.pattern, Solution.empty(batch)
-        equal, ranged, solver = pattern.is_equality, np.empty(0, dtype=bool), None
-        H, A = _Layout.of_hessian(batch), _Layout.of_rows(batch, equal)
+        solution, equal = Solution.empty(batch), batch.pattern.is_equality
+        # PIQP takes no row without a finite bound, so each set of such rows needs its own model.
+        bounded = ~equal[:, None] & (np.isfinite(batch.row_lo) | np.isfinite(batch.row_hi))
+        if (bounded != bounded[:, :1]).any():
+            kind = np.unique(bounded, axis=1, return_inverse=True)[1]
+            for index in (np.flatnonzero(kind == each) for each in np.unique(kind)):
+                solution.put(index, self.solve(batch.take(index)))
+            return solution
+
+        ranged = bounded[:, 0]
+        vectors = {"c": batch.c, "x_l": batch.lo, "x_u": batch.hi, "b": batch.row_lo[equal]}
+        vectors |= {"h_l": batch.row_lo[ranged], "h_u": batch.row_hi[ranged]}
+        vectors = {name: np.ascontiguousarray(data.T) for name, data in vectors.items()}
+        matrices = {
+            "P": (_Layout.of_hessian(batch), batch.h),
+            "A": (_Layout.of_rows(batch, equal), batch.a),
+            "G": (_Layout.of_rows(batch, ranged), batch.a),
+        }
+        solver = piqp.SparseSolver()
+        self._configure(solver.settings)
+        duals = np.zeros((batch.count, equal.sum())), np.zeros((batch.count, ranged.sum()))
         for s in range(batch.count):
-            row_lo, row_hi = column(batch.row_lo, s), column(batch.row_hi, s)
-            # PIQP takes no row without a finite bound.
-            bounded = ~equal & (np.isfinite(row_lo) | np.isfinite(row_hi))
-            if solver is None or not np.array_equal(bounded, ranged):
-                ranged, G, solver = bounded, _Layout.of_rows(batch, bounded), None
-            data = {"c": column(batch.c, s), "b": row_lo[equal]}
-            data |= {"x_l": column(batch.lo, s), "x_u": column(batch.hi, s)}
-            data |= {"h_l": row_lo[ranged], "h_u": row_hi[ranged]}
-            if solver is None or batch.h.shape[1] > 1:
-                data["P"] = H.fill(column(batch.h, s))
-            if solver is None or batch.a.shape[1] > 1:
-                data |= {"A": A.fill(column(batch.a, s)), "G": G.fill(column(batch.a, s))}
-            if solver is None:
-                solver = piqp.SparseSolver()
-                self._configure(solver.settings)
-                solver.setup(**data)
-            else:
-                solver.update(**data)
+            data = {name: rows[s] for name, rows in vectors.items() if s < len(rows)}
+            data |= {name: m.fill(a[:, s]) for name, (m, a) in matrices.items() if s < a.shape[1]}
+            (solver.update if s else solver.setup)(**data)
             if solver.solve() == piqp.PIQP_SOLVED:
                 result = solver.result
                 solution.v[:, s], solution.solved[s] = result.x, True
-                solution.dual[equal, s] = -result.y
-                solution.dual[ranged, s] = result.z_l - result.z_u
+                duals[0][s], duals[1][s] = result.y, result.z_l - result.z_u
+        solution.dual[equal], solution.dual[ranged] = -duals[0].T, duals[1].T
         return solution
 
     def _configure(self, settings: Any) -> None:

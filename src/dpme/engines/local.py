@@ -77,7 +77,7 @@ class LocalRecourse:
         self._groups = min(self._place.total, max(32, self._place.total // 500), 128)
         units = units or find_units(setup.problem.first, scenarios)
         self._subproblems = sub = Subproblems(scenarios, units)
-        name, reason = choice.choose(setup.engine, sub.exact, self._place.total)
+        name, reason = choice.choose(setup.engine, sub.smoothed, self._place.total)
         began = time.perf_counter()
         self._engines = choice.chain(name, conic=bool(scenarios._cones))
         engine = (name, reason, time.perf_counter() - began)
@@ -126,7 +126,8 @@ class LocalRecourse:
     def _map(self, work: Callable[[slice], _T], watch: Watch | None) -> Iterator[_T]:
         count = self.facts.count
         spans = [slice(at, min(at + self._chunk, count)) for at in range(0, count, self._chunk)]
-        threads = min(self._setup.threads, len(spans))
+        # PIQP holds Python's lock while it solves, so threads would only slow it.
+        threads = 1 if self.facts.engine == "piqp" else min(self._setup.threads, len(spans))
         pool = ThreadPoolExecutor(threads)
         try:
             results = pool.map(work, spans) if threads > 1 else map(work, spans)

@@ -103,6 +103,8 @@ class Subproblems:
     @cached_property
     def smoothed(self) -> Pattern:
         p, T = self.exact, self.scenarios.T
+        if not T.nnz:
+            return p
         copies, free = p.n + np.arange(len(self._linked)), np.zeros(len(self._linked), dtype=bool)
         return Pattern(
             np.append(p.a_rows, T.rows),
@@ -128,7 +130,7 @@ class Subproblems:
         lo, hi = s.y_lo.columns(span) / y_unit, s.y_hi.columns(span) / y_unit
         row_lo, row_hi = ((bound.columns(span) - shift) / row_unit for bound in (s.h_lo, s.h_hi))
         pattern = self.exact
-        if gamma is not None and len(self._linked):
+        if gamma is not None and s.T.nnz:
             pattern, zero = self.smoothed, np.zeros((len(self._linked), 1))
             a = _stack(a, self._scaled_entries(span, s.T, units.x))
             h = _stack(h, (units.x**2 / gamma)[self._linked, None] / scale)

@@ -6,7 +6,6 @@ loops do. LLVM splits the vector to suit the processor.
 """
 
 import operator
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = int(os.environ.get("LW", 8))
+WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _FUSE = ("contract",)
 
@@ -131,3 +130,22 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.intp, value), generate
+
+
+@intrinsic
+def run_of(_: Any, starts: Any, j: Any) -> Any:
+    """range(starts[j], starts[j + 1]), in a function whose loops are not to be unrolled.
+
+    Most such runs are one or two long, so an unrolled loop's set-up would cost more than its body.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        first = builder.gep(values[0], [values[1]])
+        ends = (builder.load(builder.gep(first, [ir.IntType(32)(offset)])) for offset in (0, 1))
+        span = context.make_helper(builder, signature.return_type)
+        span.start, span.stop = (builder.zext(end, ir.IntType(64)) for end in ends)
+        span.step = ir.IntType(64)(1)
+        return span._getvalue()
+
+    return types.range_state64_type(starts, types.intp), generate

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpme.engines.batch import Pattern
+from dpme.engines.batch import Mask, Pattern
 
 _MOST_UPDATES = 20_000_000
 """Multiply-adds in one factorisation. The plan lists each, so this bounds its memory."""
@@ -28,18 +28,19 @@ class Plan(NamedTuple):
     variables: int  # activities included
     unknowns: int
     entries: int
-    lower_bounds: int
     bounds: int
     first_changed: int  # no earlier entry of K changes in the factorisation
     start: Any  # (unknowns + 1,): each column's first entry
     row: Any  # (entries,)
     target: Any  # the entry that each update of the factorisation changes, in order
-    bounded: Any  # (bounds,): the variable of each bound; lower bounds come first
+    first_update: Any  # (unknowns,): each column's first place in `target`
+    first_bound: Any  # (variables + 1,): each variable's first bound
     variable_at: Any  # (n,): the unknown of each of the pattern's variables
     row_at: Any  # (m,)
     activity_at: Any  # (m,): -1 for an equality
     a_at: Any  # the entry of K that holds each entry of A
     h_at: Any
+    sign: Any  # (bounds,): 1.0 for a lower bound, and -1.0 for an upper one
 
 
 @functools.lru_cache(maxsize=8)
@@ -49,14 +50,7 @@ def plan_for(pattern: Pattern) -> Plan | None:
     ranged = np.flatnonzero(~pattern.is_equality)
     variables = n + len(ranged)
     unknowns = variables + m
-    heads = np.concatenate([pattern.a_cols, pattern.h_cols, np.arange(n, variables)])
-    tails = np.concatenate([variables + pattern.a_rows, pattern.h_rows, variables + ranged])
-
-    neighbours: list[set[int]] = [set() for _ in range(unknowns)]
-    for head, tail in zip(heads.tolist(), tails.tolist(), strict=True):
-        if head != tail:
-            neighbours[head].add(tail)
-            neighbours[tail].add(head)
+    neighbours = _graph(pattern)
     order = _minimum_degree(neighbours, (range(variables), range(variables, unknowns)))
     if order is None:
         return None
@@ -80,13 +74,18 @@ def plan_for(pattern: Pattern) -> Plan | None:
 
     lower = at[np.flatnonzero(np.concatenate([pattern.has_lo, pattern.has_row_lo[ranged]]))]
     upper = at[np.flatnonzero(np.concatenate([pattern.has_hi, pattern.has_row_hi[ranged]]))]
+    bounded = np.append(lower, upper)
+    by_variable = np.argsort(bounded, kind="stable")
+    sign = np.where(by_variable < len(lower), 1.0, -1.0)
+    updates = counts * (counts + 1) // 2
     activity_at = np.full(m, -1)
     activity_at[ranged] = at[n:variables]
     arrays = (
         start,
         row,
         target,
-        np.concatenate([np.sort(lower), np.sort(upper)]),
+        np.cumsum(updates) - updates,
+        np.searchsorted(bounded[by_variable], np.arange(variables + 1)),
         at[:n],
         at[variables:],
         activity_at,
@@ -94,8 +93,47 @@ def plan_for(pattern: Pattern) -> Plan | None:
         locate(at[pattern.h_rows], at[pattern.h_cols]),
     )
     first_changed = int(target.min(initial=len(keys)))
-    sizes = (variables, unknowns, len(keys), len(lower), len(lower) + len(upper), first_changed)
-    return Plan._make((*sizes, *(array.astype(np.int32) for array in arrays)))
+    sizes = (variables, unknowns, len(keys), len(bounded), first_changed)
+    return Plan._make((*sizes, *(array.astype(np.int32) for array in arrays), sign))
+
+
+def without_upper_bounds(plan: Plan, variables: Mask) -> Plan:
+    """The same plan, less the upper bounds of some of the pattern's variables."""
+    owner = np.repeat(np.arange(plan.variables), np.diff(plan.first_bound))
+    kept = (plan.sign > 0) | ~np.isin(owner, plan.variable_at[variables])
+    first_bound = np.searchsorted(owner[kept], np.arange(plan.variables + 1)).astype(np.int32)
+    return plan._replace(bounds=int(kept.sum()), first_bound=first_bound, sign=plan.sign[kept])
+
+
+def suits_kernel(pattern: Pattern) -> bool:
+    """False where a library, free to keep dense columns out of the normal equations, is faster.
+
+    The weights are fitted to the size section of benchmarks/speed.py.
+    """
+    if (plan := plan_for(pattern)) is None:
+        return False
+    overhead = 100 * (len(pattern.a_rows) + plan.unknowns)
+    if len(plan.target) <= overhead:
+        return True
+    neighbours = _graph(pattern)
+    if _minimum_degree(neighbours, (range(plan.unknowns),)) is None:
+        return True
+    return len(plan.target) <= overhead + 3 * sum(len(column) ** 2 for column in neighbours)
+
+
+def _graph(pattern: Pattern) -> list[set[int]]:
+    """The off-diagonal entries of K, as each unknown's neighbours."""
+    n, ranged = pattern.n, np.flatnonzero(~pattern.is_equality)
+    variables = n + len(ranged)
+    heads = np.concatenate([pattern.a_cols, pattern.h_cols, np.arange(n, variables)])
+    tails = np.concatenate([variables + pattern.a_rows, pattern.h_rows, variables + ranged])
+
+    neighbours: list[set[int]] = [set() for _ in range(variables + pattern.m)]
+    for head, tail in zip(heads.tolist(), tails.tolist(), strict=True):
+        if head != tail:
+            neighbours[head].add(tail)
+            neighbours[tail].add(head)
+    return neighbours
 
 
 def _minimum_degree(neighbours: list[set[int]], stages: tuple[range, ...]) -> list[int] | None:

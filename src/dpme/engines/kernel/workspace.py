@@ -16,29 +16,31 @@ step = njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_c
 
 
 class Work(NamedTuple):
-    """Sequences of lanes. With u = (v, -dual), the residual is K0 u + cost - bound multipliers."""
+    """Sequences of lanes. Fields that are never needed together share their memory."""
 
     K0: Any  # [H A'; A 0], in the plan's layout
-    K: Any  # the factor, its columns not divided by their pivots, and the inverse pivots
+    K: Any  # its factor
+    A: Any  # the variables' columns of K0, read from K where factoring leaves them alone
     # One for each unknown:
-    cost: Any  # c, then minus the right-hand sides
-    u: Any
-    du: Any
+    cost: Any  # c, then minus the rows' right-hand sides
+    u: Any  # v, then minus the rows' multipliers
     rhs: Any
-    size: Any  # of the terms in a residual
+    du: Any
+    residual: Any
+    floor: Any
     lo: Any
     hi: Any
     # One for each bound, written as sign * v - limit = s, with multiplier z:
     limit: Any
     s: Any
     z: Any
-    inverse_s: Any
-    ds: Any
     dz: Any
+    ds: Any
+    inverse_s: Any
 
 
 def allocate(plan: Plan) -> np.ndarray:
-    size = WIDTH * (2 * plan.entries + 9 * plan.unknowns + 6 * plan.bounds)
+    size = WIDTH * (2 * plan.entries + 6 * plan.unknowns + 5 * plan.bounds)
     memory = np.zeros(size + WIDTH)
     skip = -(memory.ctypes.data // 8) % WIDTH
     return memory[skip : skip + size]
@@ -48,24 +50,15 @@ def allocate(plan: Plan) -> np.ndarray:
 def carve(plan: Plan, memory: Any) -> Work:
     matrix = WIDTH * (plan.entries + plan.unknowns)
     vector, side = WIDTH * plan.unknowns, WIDTH * plan.bounds
-    vectors, sides = 2 * matrix, 2 * matrix + 7 * vector
-    return Work(
-        lanes_at(memory, 0),
-        lanes_at(memory, matrix),
-        lanes_at(memory, vectors),
-        lanes_at(memory, vectors + vector),
-        lanes_at(memory, vectors + 2 * vector),
-        lanes_at(memory, vectors + 3 * vector),
-        lanes_at(memory, vectors + 4 * vector),
-        lanes_at(memory, vectors + 5 * vector),
-        lanes_at(memory, vectors + 6 * vector),
-        lanes_at(memory, sides),
-        lanes_at(memory, sides + side),
-        lanes_at(memory, sides + 2 * side),
-        lanes_at(memory, sides + 3 * side),
-        lanes_at(memory, sides + 4 * side),
-        lanes_at(memory, sides + 5 * side),
-    )
+    K0, K = lanes_at(memory, 0), lanes_at(memory, matrix)
+    A = K if plan.first_changed >= plan.start[plan.variables] else K0
+    at = 2 * matrix
+    cost, u = lanes_at(memory, at), lanes_at(memory, at + vector)
+    rhs, du = lanes_at(memory, at + 2 * vector), lanes_at(memory, at + 3 * vector)
+    at += 4 * vector
+    limit, s, z = lanes_at(memory, at), lanes_at(memory, at + side), lanes_at(memory, at + 2 * side)
+    dz, ds = lanes_at(memory, at + 3 * side), lanes_at(memory, at + 4 * side)
+    return Work(K0, K, A, cost, u, rhs, du, du, du, rhs, du, limit, s, z, dz, ds, ds)
 
 
 @step
@@ -75,18 +68,19 @@ def unchecked(plan: Plan) -> Plan:
         plan.variables,
         plan.unknowns,
         plan.entries,
-        plan.lower_bounds,
         plan.bounds,
         plan.first_changed,
         pointer(plan.start),
         pointer(plan.row),
         pointer(plan.target),
-        pointer(plan.bounded),
+        pointer(plan.first_update),
+        pointer(plan.first_bound),
         None,
         None,
         None,
         None,
         None,
+        pointer(plan.sign),
     )
 
 
@@ -111,8 +105,9 @@ def load_programs(plan: Plan, w: Work, data: Any, first: int) -> None:
             w.K0[plan.start[at]] = full(-1.0)
             w.lo[at] = larger(_read(row_lo, i, first), -FAR)
             w.hi[at] = smaller(_read(row_hi, i, first), FAR)
-    for k, at in enumerate(plan.bounded):
-        w.limit[k] = w.lo[at] if k < plan.lower_bounds else -1.0 * w.hi[at]
+    for j in range(plan.variables):
+        for k in range(plan.first_bound[j], plan.first_bound[j + 1]):
+            w.limit[k] = w.lo[j] if plan.sign[k] > 0 else -1.0 * w.hi[j]
     for values, places in ((a, plan.a_at), (h, plan.h_at)):
         if first == 0 or values.shape[1] > 1:
             for k, at in enumerate(places):
