@@ -1,9 +1,9 @@
 """Solve power planning in this process, and print the figures as JSON: S THREADS [mpi]."""
 
 import json
-import resource
 import sys
 import time
+from pathlib import Path
 
 import dpme
 from dpme.scoring.judge import Judge
@@ -38,7 +38,9 @@ def measure(problem):
 Judge.visit = timed_visit
 large = dpme.families.power_planning(scenarios)
 figures = min((measure(large) for _ in range(3)), key=lambda run: run["seconds"])
-figures["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+# Unlike getrusage, this does not start from the parent's peak.
+status = Path("/proc/self/status").read_text()
+figures["peak_gb"] = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 measure(dpme.families.power_planning(32))  # So few that a sweep is all overhead.
 if comm is None or comm.rank == 0:
     print(json.dumps(figures | {"exchange": min(sweeps)}))

@@ -124,17 +124,17 @@ class Subproblems:
         y_unit, row_unit = units.y[:, None], units.second_rows[:, None]
         weight = s.w0.columns(span)[0] + np.einsum("j,jb->b", z, s.w.columns(span))
         added = self._added_cost(span, z)
-        c, h, scale = self._objective(span, weight, added)
+        pattern = self.exact if gamma is None else self.smoothed
+        c, h, scale = self._objective(span, pattern, weight, added)
         shift = self._T(span, z[:, None])
         a = self._scaled_entries(span, s.W, units.y)
         lo, hi = s.y_lo.columns(span) / y_unit, s.y_hi.columns(span) / y_unit
         row_lo, row_hi = ((bound.columns(span) - shift) / row_unit for bound in (s.h_lo, s.h_hi))
-        pattern = self.exact
         if gamma is not None and s.T.nnz:
-            pattern, zero = self.smoothed, np.zeros((len(self._linked), 1))
+            free = np.full((len(self._linked), 1), np.inf)
             a = _stack(a, self._scaled_entries(span, s.T, units.x))
             h = _stack(h, (units.x**2 / gamma)[self._linked, None] / scale)
-            c, lo, hi = _stack(c, zero), _stack(lo, zero - np.inf), _stack(hi, zero + np.inf)
+            lo, hi = _stack(lo, -free), _stack(hi, free)
         batch = Batch(pattern, span.stop - span.start, c, a, h, lo, hi, row_lo, row_hi)
         return Posed(batch, span, z, gamma, weight, added, scale)
 
@@ -145,7 +145,7 @@ class Subproblems:
         return sum(parts[1:], parts[0]) if parts else None
 
     def _objective(
-        self, span: slice, weight: Array, added: Array | None
+        self, span: slice, pattern: Pattern, weight: Array, added: Array | None
     ) -> tuple[Array, Array, Array]:
         """The scaled linear and quadratic costs, each scenario's brought to a size near 1."""
         s, units = self.scenarios, self.units
@@ -158,15 +158,20 @@ class Subproblems:
                 f"w0 + w'x is {weight.min():g} in scenario {span.start + weight.argmin()}, so its "
                 "quadratic cost is not convex. Constrain x so that no weight is negative."
             )
-        c = s.q.columns(span) * weight
+        q, Q = s.q.columns(span), s.Q.entries.columns(span)
+        width = max(part.shape[-1] for part in (q, weight, Q, q if added is None else added))
+        padded = np.empty((pattern.n, width))
+        c, padded[s.q.size :] = padded[: s.q.size], 0
+        np.multiply(q, weight, out=c)
         if added is not None:
-            c = c + added
+            c += added
         c *= units.y[:, None]
-        h = s.Q.entries.columns(span) * (units.y[s.Q.rows] * units.y[s.Q.cols])[:, None]
+        h = Q * (units.y[s.Q.rows] * units.y[s.Q.cols])[:, None]
         h = h[self._upper] * weight
         size = np.abs(c).sum(axis=0) + h[self.exact.h_rows == self.exact.h_cols].sum(axis=0)
         scale = np.where(size > 0, size / (len(c) * units.spread), units.cost)
-        return c * (1 / scale), h / scale, scale
+        c *= 1 / scale
+        return padded, h / scale, scale
 
     def _scaled_entries(self, span: slice, matrix: Matrix, column_unit: Array) -> Array:
         factor = column_unit[matrix.cols] / self.units.second_rows[matrix.rows]

@@ -96,7 +96,7 @@ def compiled() -> Any:
         return len(version)
 
     index, real, table = numba.int32[::1], numba.float64[::1], numba.float64[:, ::1]
-    plan = numba.types.NamedTuple([numba.intp] * 5 + [index] * 10 + [real], Plan)
+    plan = numba.types.NamedTuple([numba.intp] * 5 + [index] * 15 + [real], Plan)
     signature = (plan, numba.types.UniTuple(table, 7), real, table, table, real)
     with event.install_listener("numba:compile", _Announce()):
         return numba.njit(signature, nogil=True, cache=True)(solve_blocks)

@@ -1,11 +1,12 @@
-"""Sparse LDL' of the Newton system, one column at a time, on the shared plan.
+"""Sparse LDL' of the Newton system, one unknown at a time, on the shared plan.
 
 Columns are stored without dividing by their pivots, and the diagonal holds the inverse pivots.
+Every step gathers from earlier columns into registers, since stores cost the most.
 """
 
 from typing import Any
 
-from dpme.engines.kernel.lanes import if_less, run_of
+from dpme.engines.kernel.lanes import full, if_less, run_of
 from dpme.engines.kernel.symbolic import Plan
 from dpme.engines.kernel.workspace import Work, step
 
@@ -14,49 +15,54 @@ _CANCELLED = 1e-16
 
 
 @step
-def eliminate(plan: Plan, w: Work, j: int, inverse: Any) -> None:
-    """Take column j out of the later ones, given its inverse pivot."""
-    K, end, update = w.K, plan.start[j + 1], plan.first_update[j]
-    K[plan.entries + j] = inverse
+def gather(plan: Plan, w: Work, run: int, pivot: Any, rhs: Any) -> tuple[Any, Any, Any]:
+    """Eliminate a run of earlier unknowns from a pivot and a right-hand side.
+
+    Also return those unknowns' terms in the residual.
+    """
+    terms = full(0.0)
+    for e in run_of(plan.first_earlier, run):
+        p, j = plan.earlier[e], plan.earlier_column[e]
+        multiple = w.K[p] * w.K[plan.entries + j]
+        pivot -= multiple * w.K[p]
+        rhs -= multiple * w.rhs[j]
+        terms += w.A[p] * w.u[j]
+    return pivot, rhs, terms
+
+
+@step
+def finish_column(plan: Plan, w: Work, j: int) -> None:
+    """Eliminate all earlier unknowns from column j's entries below the diagonal."""
+    K = w.K
     for p in run_of(plan.start, j):
-        multiple = K[p] * inverse
-        for q in range(p, end):
-            K[plan.target[update]] -= multiple * K[q]
-            update += 1
+        entry = w.K0[p] if j < plan.variables else full(0.0)
+        for e in run_of(plan.first_update, p):
+            entry -= K[plan.left[e]] * K[plan.right[e]] * K[plan.entries + plan.through[e]]
+        K[p] = entry
 
 
 @step
 def factor_rows(plan: Plan, w: Work) -> None:
-    """Factor the normal equations, which the variables' columns have formed."""
-    K, diagonal = w.K, plan.entries
+    """Factor the normal equations, once the variables are out of their diagonal and rhs."""
     for i in range(plan.variables, plan.unknowns):
-        w.floor[i] = _CANCELLED * K[diagonal + i]
-    for i in range(plan.variables, plan.unknowns):
-        pivot = K[diagonal + i]
-        eliminate(plan, w, i, if_less(pivot, w.floor[i], 1.0 / pivot, 0.0))
+        diagonal = w.K[plan.entries + i]
+        pivot, w.rhs[i], _ = gather(plan, w, 2 * i + 1, diagonal, w.rhs[i])
+        w.K[plan.entries + i] = if_less(pivot, _CANCELLED * diagonal, 1.0 / pivot, 0.0)
+        finish_column(plan, w, i)
 
 
 @step
-def forward(plan: Plan, w: Work, into: Any, j: int, value: Any) -> None:
-    """Carry entry j of a right-hand side into the later ones."""
-    multiple = value * w.K[plan.entries + j]
-    for p in run_of(plan.start, j):
-        into[plan.row[p]] -= w.K[p] * multiple
+def forward(plan: Plan, w: Work, run: int, value: Any) -> Any:
+    """Eliminate a run of earlier unknowns from an entry of a right-hand side that du holds."""
+    for e in run_of(plan.first_earlier, run):
+        j = plan.earlier_column[e]
+        value -= w.K[plan.earlier[e]] * w.K[plan.entries + j] * w.du[j]
+    return value
 
 
 @step
 def backward(plan: Plan, w: Work, j: int, value: Any) -> Any:
-    """Entry j of the solution du, from its later entries and the carried right-hand side."""
+    """Entry j of the solution, from its later entries in du and the eliminated right-hand side."""
     for p in run_of(plan.start, j):
         value -= w.K[p] * w.du[plan.row[p]]
-    w.du[j] = solution = value * w.K[plan.entries + j]
-    return solution
-
-
-@step
-def solve_rows(plan: Plan, w: Work) -> None:
-    """Turn the rows' part of du from a carried right-hand side into the solution."""
-    for i in range(plan.variables, plan.unknowns):
-        forward(plan, w, w.du, i, w.du[i])
-    for i in range(plan.unknowns - 1, plan.variables - 1, -1):
-        backward(plan, w, i, w.du[i])
+    return value * w.K[plan.entries + j]

@@ -10,7 +10,7 @@ variable, its bounds and its column of the factor, while they are in registers.
 
 from typing import Any
 
-from dpme.engines.kernel.factor import backward, eliminate, factor_rows, forward, solve_rows
+from dpme.engines.kernel.factor import backward, factor_rows, finish_column, forward, gather
 from dpme.engines.kernel.lanes import (
     any_positive,
     full,
@@ -56,48 +56,42 @@ def _start(plan: Plan, w: Work) -> Any:
 
 
 @step
-def _clear(plan: Plan, w: Work, reach: Any) -> None:
-    """Reset what the pass over the variables adds to."""
+def _regularisers(plan: Plan, w: Work, reach: Any) -> tuple[Any, Any]:
+    """rho and -delta, in step with the sizes of v and of the multipliers."""
     price = full(1.0)
     for i in range(plan.variables, plan.unknowns):
         price = larger(price, magnitude(w.u[i]))
-    rho, delta = _RHO * price / reach, -_DELTA * reach / price
-    for j in range(plan.unknowns):
-        w.K[plan.entries + j] = w.K0[plan.entries + j] + rho if j < plan.variables else delta
-        w.residual[j], w.rhs[j] = w.cost[j], full(0.0)
-    for p in range(plan.first_changed, plan.entries):
-        w.K[p] = w.K0[p]
+    return _RHO * price / reach, -_DELTA * reach / price
 
 
 @step
-def _gradient(plan: Plan, w: Work, j: int) -> tuple[Any, Any, Any]:
-    """Entry j of c + H v - A'dual, the size of its terms, and variable j's cost.
-
-    Adds the variable's terms to the later residuals.
-    """
-    v = w.u[j]
-    curved = w.K0[plan.entries + j] * v
-    gradient, size = w.residual[j] + curved, 1.0 + magnitude(w.residual[j]) + magnitude(curved)
+def _gradient(plan: Plan, w: Work, j: int, earlier: Any) -> tuple[Any, Any, Any]:
+    """Entry j of c + H v - A'dual, the size of its terms, and variable j's cost."""
+    curved = w.K0[plan.entries + j] * w.u[j]
+    gradient = w.cost[j] + curved + earlier
+    size = 1.0 + magnitude(w.cost[j]) + magnitude(gradient)
     for p in run_of(plan.start, j):
-        i = plan.row[p]
-        across = w.A[p] * w.u[i]
+        across = w.A[p] * w.u[plan.row[p]]
         gradient += across
         size += magnitude(across)
-        w.residual[i] += w.A[p] * v
-    return gradient, size, (w.cost[j] + 0.5 * curved) * v
+    return gradient, size, (w.cost[j] + 0.5 * curved) * w.u[j]
 
 
 @step
-def _linearise(plan: Plan, w: Work, primal: Any, dual: Any) -> tuple[Any, Any, Any]:
+def _linearise(plan: Plan, w: Work, primal: Any, dual: Any, reach: Any) -> tuple[Any, Any, Any]:
     """Finish the last move, and eliminate the variables from the predictor's Newton system.
 
     Return the duality gap, the most by which an error exceeds the tolerance, and the size of v.
     """
+    rho, delta = _regularisers(plan, w, reach)
     gap, drift, objective, extent, excess = full(0.0), full(0.0), full(0.0), full(0.0), full(-1.0)
     for j in range(plan.variables):
-        v, pivot = w.u[j], w.K[plan.entries + j]
-        residual, size, cost = _gradient(plan, w, j)
-        rhs, worst = w.rhs[j] - residual, full(-1.0)
+        v, pivot, rhs, earlier = w.u[j], w.K0[plan.entries + j] + rho, full(0.0), full(0.0)
+        if plan.is_coupled:
+            pivot, rhs, earlier = gather(plan, w, 2 * j, pivot, rhs)
+            finish_column(plan, w, j)
+        residual, size, cost = _gradient(plan, w, j, earlier)
+        rhs, worst = rhs - residual, full(-1.0)
         for k in run_of(plan.first_bound, j):
             w.s[k] = s = w.s[k] + primal * w.ds[k]
             w.z[k] = z = w.z[k] + dual * w.dz[k]
@@ -112,18 +106,16 @@ def _linearise(plan: Plan, w: Work, primal: Any, dual: Any) -> tuple[Any, Any, A
         drift += residual * v
         objective += magnitude(cost)
         extent += magnitude(v)
-        w.rhs[j] = rhs
-        eliminate(plan, w, j, 1.0 / larger(pivot, 1e-30))
-        forward(plan, w, w.rhs, j, rhs)
+        w.rhs[j], w.K[plan.entries + j] = rhs, 1.0 / larger(pivot, 1e-30)
 
     usual = extent / plan.variables
     for i in range(plan.variables, plan.unknowns):
-        w.rhs[i] -= w.residual[i]
-        drift += w.residual[i] * w.u[i]
-        size = 1.0 + magnitude(w.cost[i]) + 0.1 * usual
-        excess = larger(excess, magnitude(w.residual[i]) - _TOLERANCE * size)
-    enough = _TOLERANCE * (0.01 + objective)
-    return gap, larger(excess, gap + magnitude(drift) - enough), usual
+        w.K[plan.entries + i], rhs, activity = gather(plan, w, 2 * i, delta, full(0.0))
+        residual, size = activity + w.cost[i], 1.0 + magnitude(w.cost[i]) + 0.1 * usual
+        w.rhs[i] = rhs - residual
+        drift += residual * w.u[i]
+        excess = larger(excess, magnitude(residual) - _TOLERANCE * size)
+    return gap, larger(excess, gap + magnitude(drift) - _TOLERANCE * (0.01 + objective)), usual
 
 
 @step
@@ -134,12 +126,13 @@ def _slack_step(plan: Plan, w: Work, k: int, v: Any, dv: Any) -> Any:
 @step
 def _predict(plan: Plan, w: Work, gap: Any) -> Any:
     """Leave the affine step's products ds * dz in dz. Return the product s * z to aim for."""
-    for i in range(plan.variables, plan.unknowns):
-        w.du[i] = w.rhs[i]
-    solve_rows(plan, w)
+    for i in range(plan.unknowns - 1, plan.variables - 1, -1):
+        w.du[i] = backward(plan, w, i, w.rhs[i])
     least, most, z_ds, ds_dz = full(-1.0), full(0.0), full(0.0), full(0.0)
     for j in range(plan.variables - 1, -1, -1):
         dv = backward(plan, w, j, w.rhs[j])
+        if plan.is_coupled:
+            w.du[j] = dv
         for k in run_of(plan.first_bound, j):
             ds = _slack_step(plan, w, k, w.u[j], dv)
             ratio = ds * w.inverse_s[k]  # and dz / z = -1 - ratio
@@ -155,31 +148,28 @@ def _predict(plan: Plan, w: Work, gap: Any) -> Any:
 
 @step
 def _correct(plan: Plan, w: Work, target: Any) -> None:
-    """Add the centring and second-order terms to the right-hand side, and solve for the rows."""
-    for j in range(plan.unknowns):
-        w.du[j] = full(0.0)
+    """Put the centring and second-order terms of the right-hand side in du, eliminated."""
     for j in range(plan.variables):
-        added = w.du[j]
+        added = forward(plan, w, 2 * j, full(0.0)) if plan.is_coupled else full(0.0)
         for k in run_of(plan.first_bound, j):
-            w.dz[k] = centring = (target - w.dz[k]) * w.inverse_s[k]
-            added += plan.sign[k] * centring
-        w.rhs[j] += added
-        forward(plan, w, w.du, j, added)
+            added += plan.sign[k] * ((target - w.dz[k]) * w.inverse_s[k])
+        w.du[j] = added
     for i in range(plan.variables, plan.unknowns):
-        w.du[i] += w.rhs[i]
-    solve_rows(plan, w)
+        w.du[i] = forward(plan, w, 2 * i + 1, forward(plan, w, 2 * i, full(0.0)))
 
 
 @step
-def _direction(plan: Plan, w: Work) -> tuple[Any, Any]:
+def _direction(plan: Plan, w: Work, target: Any) -> tuple[Any, Any]:
     """Complete du, ds and dz. Return the primal and dual steps that reach the boundary."""
+    for i in range(plan.unknowns - 1, plan.variables - 1, -1):
+        w.du[i] = backward(plan, w, i, w.rhs[i] + w.du[i])
     primal, dual = full(-0.5), full(-0.5)
     for j in range(plan.variables - 1, -1, -1):
-        dv = backward(plan, w, j, w.rhs[j])
+        w.du[j] = dv = backward(plan, w, j, w.rhs[j] + w.du[j])
         for k in run_of(plan.first_bound, j):
             ds = _slack_step(plan, w, k, w.u[j], dv)
             ratio = ds * w.inverse_s[k]
-            dz = w.dz[k] - w.z[k] * (1.0 + ratio)
+            dz = (target - w.dz[k]) * w.inverse_s[k] - w.z[k] * (1.0 + ratio)
             w.ds[k], w.dz[k] = ds, dz
             primal, dual = smaller(primal, ratio), smaller(dual, dz / w.z[k])
     return -1.0 / primal, -1.0 / dual
@@ -198,14 +188,14 @@ def solve_lanes(plan: Plan, w: Work) -> Any:
     reach = _start(plan, w)
     primal, dual, iterations = full(0.0), full(0.0), full(0.0)
     for iteration in range(_MOST_ITERATIONS + 1):
-        _clear(plan, w, reach)
-        gap, excess, usual = _linearise(plan, w, primal, dual)
+        gap, excess, usual = _linearise(plan, w, primal, dual, reach)
         running = if_less(usual + gap / _DIVERGED, _DIVERGED, excess, 0.0)
         if iteration == _MOST_ITERATIONS or not any_positive(running):
             break
         factor_rows(plan, w)
-        _correct(plan, w, _predict(plan, w, gap))
-        primal, dual = _direction(plan, w)
+        target = _predict(plan, w, gap)
+        _correct(plan, w, target)
+        primal, dual = _direction(plan, w, target)
         if iteration >= _SEPARATE_STEPS:
             primal = dual = smaller(primal, dual)
         moving = if_less(0.0, running, 1.0, 0.0)

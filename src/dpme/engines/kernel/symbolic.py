@@ -18,7 +18,7 @@ import numpy as np
 
 from dpme.engines.batch import Mask, Pattern
 
-_MOST_UPDATES = 20_000_000
+_MOST_UPDATES = 10_000_000
 """Multiply-adds in one factorisation. The plan lists each, so this bounds its memory."""
 
 
@@ -29,11 +29,18 @@ class Plan(NamedTuple):
     unknowns: int
     entries: int
     bounds: int
-    first_changed: int  # no earlier entry of K changes in the factorisation
+    is_coupled: int  # H is not diagonal, so factoring changes the variables' columns too
     start: Any  # (unknowns + 1,): each column's first entry
     row: Any  # (entries,)
-    target: Any  # the entry that each update of the factorisation changes, in order
-    first_update: Any  # (unknowns,): each column's first place in `target`
+    # Row i of the triangle is two runs: 2i over the variables' columns, 2i + 1 over the rows'.
+    first_earlier: Any  # (2 * unknowns + 1,)
+    earlier: Any  # (entries,)
+    earlier_column: Any
+    # Factoring takes K[left] * K[right] / pivot[through] from an entry, for each of its updates.
+    first_update: Any  # (entries + 1,)
+    left: Any
+    right: Any
+    through: Any
     first_bound: Any  # (variables + 1,): each variable's first bound
     variable_at: Any  # (n,): the unknown of each of the pattern's variables
     row_at: Any  # (m,)
@@ -66,25 +73,23 @@ def plan_for(pattern: Pattern) -> Plan | None:
         key = np.minimum(i, j) * unknowns + np.maximum(i, j)
         return np.where(i == j, len(keys) + i, np.searchsorted(keys, key))
 
-    # Entry p of a column pairs with itself and with each later entry of that column.
-    partners = start[column + 1] - np.arange(len(keys))
-    p = np.repeat(np.arange(len(keys)), partners)
-    q = p + np.arange(len(p)) - np.repeat(np.cumsum(partners) - partners, partners)
-    target = locate(row[p], row[q])
+    run = 2 * row + (column >= variables)
+    earlier = np.argsort(run, kind="stable")
 
     lower = at[np.flatnonzero(np.concatenate([pattern.has_lo, pattern.has_row_lo[ranged]]))]
     upper = at[np.flatnonzero(np.concatenate([pattern.has_hi, pattern.has_row_hi[ranged]]))]
     bounded = np.append(lower, upper)
     by_variable = np.argsort(bounded, kind="stable")
     sign = np.where(by_variable < len(lower), 1.0, -1.0)
-    updates = counts * (counts + 1) // 2
     activity_at = np.full(m, -1)
     activity_at[ranged] = at[n:variables]
     arrays = (
         start,
         row,
-        target,
-        np.cumsum(updates) - updates,
+        np.searchsorted(run[earlier], np.arange(2 * unknowns + 1)),
+        earlier,
+        column[earlier],
+        *_updates(keys, start),
         np.searchsorted(bounded[by_variable], np.arange(variables + 1)),
         at[:n],
         at[variables:],
@@ -92,15 +97,30 @@ def plan_for(pattern: Pattern) -> Plan | None:
         locate(at[variables + pattern.a_rows], at[pattern.a_cols]),
         locate(at[pattern.h_rows], at[pattern.h_cols]),
     )
-    first_changed = int(target.min(initial=len(keys)))
-    sizes = (variables, unknowns, len(keys), len(bounded), first_changed)
+    is_coupled = int((row < variables).any())
+    sizes = (variables, unknowns, len(keys), len(bounded), is_coupled)
     return Plan._make((*sizes, *(array.astype(np.int32) for array in arrays), sign))
+
+
+def _updates(keys: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Two entries of a column update the entry where their rows meet. List those by that entry."""
+    unknowns, entries = len(start) - 1, np.arange(len(keys))
+    column, row = np.divmod(keys, unknowns)
+    later = start[column + 1] - entries - 1
+    left = np.repeat(entries, later)
+    right = left + 1 + np.arange(len(left)) - np.repeat(np.cumsum(later) - later, later)
+    target = np.searchsorted(keys, row[left] * unknowns + row[right])
+    order = np.argsort(target, kind="stable")
+    first = np.searchsorted(target[order], np.arange(len(keys) + 1))
+    return first, left[order], right[order], column[left[order]]
 
 
 def without_upper_bounds(plan: Plan, variables: Mask) -> Plan:
     """The same plan, less the upper bounds of some of the pattern's variables."""
     owner = np.repeat(np.arange(plan.variables), np.diff(plan.first_bound))
-    kept = (plan.sign > 0) | ~np.isin(owner, plan.variable_at[variables])
+    is_chosen = np.zeros(plan.variables, dtype=bool)
+    is_chosen[plan.variable_at] = variables
+    kept = (plan.sign > 0) | ~is_chosen[owner]
     first_bound = np.searchsorted(owner[kept], np.arange(plan.variables + 1)).astype(np.int32)
     return plan._replace(bounds=int(kept.sum()), first_bound=first_bound, sign=plan.sign[kept])
 
@@ -113,12 +133,12 @@ def suits_kernel(pattern: Pattern) -> bool:
     if (plan := plan_for(pattern)) is None:
         return False
     overhead = 100 * (len(pattern.a_rows) + plan.unknowns)
-    if len(plan.target) <= overhead:
+    if len(plan.left) <= overhead:
         return True
     neighbours = _graph(pattern)
     if _minimum_degree(neighbours, (range(plan.unknowns),)) is None:
         return True
-    return len(plan.target) <= overhead + 3 * sum(len(column) ** 2 for column in neighbours)
+    return len(plan.left) <= overhead + 3 * sum(len(column) ** 2 for column in neighbours)
 
 
 def _graph(pattern: Pattern) -> list[set[int]]:

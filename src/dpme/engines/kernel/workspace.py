@@ -20,14 +20,12 @@ class Work(NamedTuple):
 
     K0: Any  # [H A'; A 0], in the plan's layout
     K: Any  # its factor
-    A: Any  # the variables' columns of K0, read from K where factoring leaves them alone
+    A: Any  # K0's entries off the diagonal, which live in K if factoring leaves them alone
     # One for each unknown:
     cost: Any  # c, then minus the rows' right-hand sides
     u: Any  # v, then minus the rows' multipliers
     rhs: Any
     du: Any
-    residual: Any
-    floor: Any
     lo: Any
     hi: Any
     # One for each bound, written as sign * v - limit = s, with multiplier z:
@@ -51,14 +49,14 @@ def carve(plan: Plan, memory: Any) -> Work:
     matrix = WIDTH * (plan.entries + plan.unknowns)
     vector, side = WIDTH * plan.unknowns, WIDTH * plan.bounds
     K0, K = lanes_at(memory, 0), lanes_at(memory, matrix)
-    A = K if plan.first_changed >= plan.start[plan.variables] else K0
+    A = K0 if plan.is_coupled else K
     at = 2 * matrix
     cost, u = lanes_at(memory, at), lanes_at(memory, at + vector)
     rhs, du = lanes_at(memory, at + 2 * vector), lanes_at(memory, at + 3 * vector)
     at += 4 * vector
     limit, s, z = lanes_at(memory, at), lanes_at(memory, at + side), lanes_at(memory, at + 2 * side)
     dz, ds = lanes_at(memory, at + 3 * side), lanes_at(memory, at + 4 * side)
-    return Work(K0, K, A, cost, u, rhs, du, du, du, rhs, du, limit, s, z, dz, ds, ds)
+    return Work(K0, K, A, cost, u, rhs, du, rhs, du, limit, s, z, dz, ds, ds)
 
 
 @step
@@ -69,11 +67,16 @@ def unchecked(plan: Plan) -> Plan:
         plan.unknowns,
         plan.entries,
         plan.bounds,
-        plan.first_changed,
+        plan.is_coupled,
         pointer(plan.start),
         pointer(plan.row),
-        pointer(plan.target),
+        pointer(plan.first_earlier),
+        pointer(plan.earlier),
+        pointer(plan.earlier_column),
         pointer(plan.first_update),
+        pointer(plan.left),
+        pointer(plan.right),
+        pointer(plan.through),
         pointer(plan.first_bound),
         None,
         None,
@@ -102,19 +105,16 @@ def load_programs(plan: Plan, w: Work, data: Any, first: int) -> None:
         if at < 0:
             w.cost[plan.row_at[i]] = -1.0 * _read(row_lo, i, first)
         else:
-            w.K0[plan.start[at]] = full(-1.0)
+            w.A[plan.start[at]] = full(-1.0)
             w.lo[at] = larger(_read(row_lo, i, first), -FAR)
             w.hi[at] = smaller(_read(row_hi, i, first), FAR)
     for j in range(plan.variables):
         for k in range(plan.first_bound[j], plan.first_bound[j + 1]):
             w.limit[k] = w.lo[j] if plan.sign[k] > 0 else -1.0 * w.hi[j]
-    for values, places in ((a, plan.a_at), (h, plan.h_at)):
+    for values, places, into in ((a, plan.a_at, w.A), (h, plan.h_at, w.K0)):
         if first == 0 or values.shape[1] > 1:
             for k, at in enumerate(places):
-                w.K0[at] = _read(values, k, first)
-    if first == 0 or a.shape[1] > 1 or h.shape[1] > 1:
-        for p in range(plan.first_changed):
-            w.K[p] = w.K0[p]
+                into[at] = _read(values, k, first)
 
 
 @step
