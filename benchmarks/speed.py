@@ -164,7 +164,7 @@ def parallel():
     two = best["2 ranks"]
     print(
         f"\nOn two ranks, a sweep's exchange and fixed costs take {1e3 * two['exchange']:.1f} ms, "
-        f"and the whole solve spends {1e3 * two['serial']:.0f} ms outside its {two['sweeps']} sweeps."
+        f"and the solve spends {1e3 * two['serial']:.0f} ms outside its {two['sweeps']} sweeps."
     )
 
 

@@ -41,7 +41,7 @@ def find_method(method: str | Method) -> Method:
 def make_setup(problem: Problem, engine: str, threads: int | None) -> Setup:
     if not hasattr(problem, "_lowered"):
         raise ModelError(
-            f"problem must be a BilinearProblem or a TwoStageProblem, not {type(problem).__name__}. "
+            f"problem is a {type(problem).__name__}, not a BilinearProblem or a TwoStageProblem. "
             "For a file, call dpme.read_smps or dpme.load first."
         )
     require_engine(engine)

@@ -37,14 +37,14 @@ class Log:
     def open(self, setup: Setup, facts: Facts, path: str, method: object, tol: float) -> None:
         if not self._verbose:
             return
-        problem, first = setup.problem, setup.problem.first
+        problem, first, units = setup.problem, setup.problem.first, facts.units
         count = "from a sampler" if problem.scenario_count is None else f"{facts.count:,}"
         shape = "convex" if facts.is_convex else "may be nonconvex"
         lines = {
             "problem": f"{'minimise' if problem.sign > 0 else 'maximise'}, {shape}",
             "model": path,
             "first stage": f"{len(first.c):,} variables, {len(first.a_lo):,} rows",
-            "second stage": f"{len(facts.units.y):,} variables, {len(facts.units.second_rows):,} rows",
+            "second stage": f"{len(units.y):,} variables, {len(units.second_rows):,} rows",
             "scenarios": count,
             **_ranges(setup),
             "method": f"{method!r}, tol={tol:g}",

@@ -114,11 +114,11 @@ class _Rank:
 
     def sweep(self, key: int, z: Array, gamma: Array | None, watch: Watch | None) -> Sweep | None:
         part = self._parts[key]
-        return part and part.sweep(z, gamma, watch)
+        return part.sweep(z, gamma, watch) if part else None
 
-    def violation_at_rest(self, key: int, x: Array) -> float | None:
+    def violation_at_rest(self, key: int, x: Array) -> float:
         part = self._parts[key]
-        return part and part.violation_at_rest(x)
+        return part.violation_at_rest(x) if part else 0.0
 
     def _span(self, count: int) -> slice:
         me, size = self.comm.rank, self.comm.size
@@ -134,7 +134,7 @@ class _Rank:
 
     def _keep(self, key: int, part: LocalRecourse | None) -> Facts | None:
         self._parts[key] = part
-        return part and part.facts
+        return part.facts if part else None
 
 
 class _Remote:
@@ -162,7 +162,7 @@ class _Remote:
         return sum(rest, first)  # type: ignore[no-any-return]
 
     def violation_at_rest(self, x: Array) -> float:
-        return max(float(answer or 0) for answer in self._call("violation_at_rest", x))
+        return float(max(self._call("violation_at_rest", x)))
 
     def sample(self, count: int, seed: int) -> Recourse:
         return _Remote(self._rank, "sample", self._key, count, seed, self._sizes)

@@ -122,7 +122,7 @@ def find_units(first: FirstStage, scenarios: Scenarios) -> Units:
         for bound, side in (lo, 1), (hi, -1):
             sizes = usual(bound)
             every.append(fit.add(sizes, _BOUND_WEIGHT, [], units))
-            excludes_zero = (side * bound.columns(sample) > 0).any(axis=1)
+            excludes_zero = (side * bound.columns(sample)).max(axis=1) > 0
             forcing.append(every[-1][excludes_zero[sizes > 0]])
             on_rows += every[-1:] if units is rows1 or units is rows2 else []
 

@@ -69,7 +69,7 @@ class Descent:
         self._run, self._recourse, self._progress = run, recourse, progress
         self._judge, self._master = run._judge, run._judge.master
         scale = self._master.scale(x)
-        first_guess = max(self._master.units.cost, np.abs(self._master.first.c) @ scale)
+        first_guess = max(self._master.units.cost, float(np.abs(self._master.first.c) @ scale))
         self._envelope_metric = scale**2 / first_guess
         self._bundle = Bundle(len(x))
         self._concavity = _CONCAVITY_RANGE[0]

@@ -59,7 +59,8 @@ def load(path: str | os.PathLike[str]) -> BilinearProblem:
     """Read a problem that `BilinearProblem.save` wrote."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            require_memory(sum(item.file_size for item in archive.zip.infolist()), "Loading it")
+            members = archive.zip.infolist() if archive.zip else []
+            require_memory(sum(member.file_size for member in members), "Loading it")
             return _read(archive)
     except DPMEError as error:
         raise ModelError(f"{path}: {error}") from None

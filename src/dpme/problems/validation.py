@@ -67,7 +67,9 @@ def _spans(count: int, size: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def _refuse(name: str, field: Vector | Matrix, is_bad: Callable[[Array], Array], fix: str) -> None:
+def _refuse(
+    name: str, field: Vector | Matrix, is_bad: Callable[[Array], np.ndarray], fix: str
+) -> None:
     entries = field.entries if isinstance(field, Matrix) else field
     if (bad := is_bad(entries.values)).any():
         row, scenario = np.unravel_index(bad.argmax(), bad.shape)

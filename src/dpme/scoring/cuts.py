@@ -75,11 +75,8 @@ class Bundle:
 
     def cuts_off(self, x: Array, inside: Array) -> bool:
         """Whether x, which passed as feasible, is beyond a wall by more than `inside` is."""
-        return any(
-            wall.excess + wall.normal @ (x - at)
-            > 1e-9 + max(0, wall.excess + wall.normal @ (inside - at))
-            for wall, at in self.walls
-        )
+        excess = self._excess(x)
+        return bool((excess > 1e-9 + np.maximum(self._excess(inside), 0)).any())
 
     def planes(self, centre: Point, scale: Array, concavity: float | None) -> Planes:
         """The cuts as seen from the centre. `concavity` is None for a convex problem.
@@ -89,11 +86,10 @@ class Bundle:
         error, distance = self._errors(centre, scale)
         if concavity is not None:
             error = np.maximum(np.abs(error), concavity * distance)
-        excess = [wall.excess + wall.normal @ (centre.x - at) for wall, at in self.walls]
         normal = np.array([wall.normal for wall, _ in self.walls]).reshape(-1, len(centre.x))
         places = tuple(wall.place for wall, _ in self.walls)
         return Planes(
-            self.group, np.maximum(error, 0), self.gradient, np.array(excess), normal, places
+            self.group, np.maximum(error, 0), self.gradient, self._excess(centre.x), normal, places
         )
 
     def concavity(self, centre: Point, scale: Array, noise: float) -> float:
@@ -101,6 +97,9 @@ class Bundle:
         error, distance = self._errors(centre, scale)
         above = (error < -noise) & (distance > 0)
         return float((-error[above] / distance[above]).max(initial=0))
+
+    def _excess(self, x: Array) -> Array:
+        return np.array([wall.excess + wall.normal @ (x - at) for wall, at in self.walls])
 
     def _errors(self, centre: Point, scale: Array) -> tuple[Array, Array]:
         """How far each cut is below the centre, and its group's share of the squared distance."""

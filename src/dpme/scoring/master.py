@@ -22,7 +22,6 @@ from dpme.problems.cones import cone_rows
 from dpme.problems.fields import Array
 from dpme.scoring.cuts import Bundle, Planes
 
-
 _NUDGE = 1e-3
 
 
@@ -209,7 +208,8 @@ class Master:
                 f"{planes.places[walls.argmax()]}, together with the other scenarios. "
                 "Check that scenario's data, or let the row be missed at a penalty."
             )
-        blamed = [self._names.of("first_rows", i) for i in np.flatnonzero(rows > 1e-3 * rows.max())]
+        at_fault = np.flatnonzero(rows > 1e-3 * rows.max(initial=0)).tolist()
+        blamed = [self._names.of("first_rows", row) for row in at_fault]
         raise InfeasibleError(
             f"The first stage has no feasible point: {', '.join(blamed[:6])} cannot be met within "
             "the bounds on x. Relax one of them."

@@ -65,7 +65,7 @@ def _padded(array: np.ndarray, count: int) -> np.ndarray:
     """Fill the last lanes with copies of the last program."""
     if array.shape[1] not in (1, count):
         array = array.take(np.arange(count), axis=1, mode="clip")
-    return np.require(array, float, "CW")
+    return np.require(array, float, ["C", "W"])
 
 
 class _Announce(event.Listener):

@@ -11,7 +11,8 @@ from dpme.engines.kernel.symbolic import Plan
 FAR = 1e15
 """Stands for a bound that is infinite in only some of the programs."""
 
-step = njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+step = njit(forceinline=True, error_model="numpy", **_NO_WRAPPERS)
 """Compiles one step of the kernel."""
 
 

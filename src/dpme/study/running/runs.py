@@ -3,12 +3,14 @@
 import json
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 import dpme
+from dpme.baselines import equivalent
 from dpme.engines import compile_kernel
 from dpme.engines.local import core_count
 from dpme.study import records, store, targets
@@ -73,16 +75,11 @@ def _solve(
 
 def _sizes(problem: Any) -> dict[str, int | None]:
     """The size of the deterministic equivalent. As in the paper, a finite bound counts as a row."""
-    count = problem.scenario_count
-    sizes = {"scenarios": count, "sign": problem.sign}
-    if count is None or not isinstance(problem, dpme.BilinearProblem):
-        return sizes
-    first, second = problem.first, problem.scenarios
-    assert isinstance(second, dpme.Scenarios)
-    first_rows = len(first.a_lo) + np.isfinite([first.x_lo, first.x_hi]).sum()
-    second_rows = second.W.height + np.isfinite([second.y_lo.at(0), second.y_hi.at(0)]).sum()
-    rows, columns = first_rows + count * second_rows, len(first.c) + count * second.q.size
-    return sizes | {"rows": int(rows), "columns": int(columns)}
+    sizes = {"scenarios": problem.scenario_count, "sign": problem.sign}
+    # A sampler, or a conic model, has no such equivalent.
+    with suppress(dpme.DPMEError):
+        sizes["rows"], sizes["columns"] = equivalent.size(problem._lowered)
+    return sizes
 
 
 def _to_json(fields: dict[str, Any]) -> str:
