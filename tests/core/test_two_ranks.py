@@ -1,0 +1,86 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import core_ranks
+import numpy as np
+import pytest
+from core_cases import BEST_ORDER, COST, PRICE, newsvendor_cost
+
+import dpme
+
+PATIENCE = 240
+"""Seconds. Each rank may have to compile the kernel."""
+
+
+@pytest.fixture(scope="module")
+def on_both_ranks(tmp_path_factory):
+    """Gives the outcome of a case, which must be the same on both ranks."""
+    pytest.importorskip("mpi4py")
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    if mpiexec is None:
+        pytest.skip("the mpich wheel is not installed")
+    folder = tmp_path_factory.mktemp("ranks")
+    command = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1"]
+    command += ["-iface", "lo"] if sys.platform == "linux" else []
+    run = subprocess.run(
+        [*command, "-n", "2", sys.executable, core_ranks.__file__, folder],
+        env=os.environ | {"MPIEXEC_TIMEOUT": str(PATIENCE)},  # So that no rank is left behind.
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE + 10,
+    )
+    assert run.returncode == 0, run.stdout + run.stderr
+    leader, other = (json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1))
+
+    def outcome(case):
+        assert leader[case] == other[case]
+        return leader[case]
+
+    return outcome
+
+
+@pytest.mark.parametrize("case", ["accelerated", "dpme", "subsampled", "one scenario"])
+def test_two_ranks_give_the_serial_answer(on_both_ranks, case):
+    found, serial = on_both_ranks(case), dpme.solve(**core_ranks.whole_problems()[case])
+    assert found["status"] == serial.status
+    assert found["objective"] == pytest.approx(serial.objective, rel=1e-7)
+    assert found["x"] == pytest.approx(serial.x, abs=1e-4)
+
+
+def test_unequal_shares_make_up_the_whole_problem(on_both_ranks):
+    demand, found = core_ranks.DEMAND, on_both_ranks("shares")
+    best = min(COST * order - PRICE * np.minimum(demand, order).mean() for order in demand)
+    assert (found["status"], found["objective"]) == ("converged", pytest.approx(best))
+
+
+@pytest.mark.parametrize("case", ["sampler", "sampled"])
+def test_ranks_divide_a_samplers_draws(on_both_ranks, case):
+    found = on_both_ranks(case)
+    truth, (low, high) = newsvendor_cost(found["x"][0]), found["interval"]
+    assert truth == pytest.approx(newsvendor_cost(BEST_ORDER), rel=5e-3)
+    assert abs(found["objective"] - truth) < high - low < 4
+
+
+def test_a_time_limit_ends_both_ranks(on_both_ranks):
+    assert on_both_ranks("no time")["status"] == "time_limit"
+
+
+@pytest.mark.parametrize(
+    ("case", "error"),
+    [
+        ("unbounded", "UnboundedError: .*scenario 3"),
+        ("infeasible", "InfeasibleError: .*scenario 3"),
+        ("failing sampler", "OSError: the demand file is missing"),
+        ("failing callback", "ValueError: the callback failed"),
+        ("bad argument", "ModelError: tol is -1"),
+        ("different problems", "ModelError: The ranks hold different problems"),
+        ("bad shares", "ModelError: .*sum to 1, not 0.8"),
+    ],
+)
+def test_an_error_on_one_rank_ends_both_with_that_error(on_both_ranks, case, error):
+    assert re.match(error, on_both_ranks(case)["error"])
