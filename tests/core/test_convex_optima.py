@@ -58,6 +58,16 @@ def test_no_run_says_converged_away_from_the_optimum(method, seeds):
     assert missed, "no run missed the optimum, so these problems test nothing"
 
 
+@pytest.mark.parametrize(("seed", "quantity"), [(7, 1), (7, 1e6), (58, 1e3), (75, 1e3), (82, 1e3)])
+def test_rounding_in_the_recourse_does_not_make_a_problem_infeasible(seed, quantity):
+    """In these models the runs meet scenarios that miss a row by about 1e-10."""
+    model = convex_model(seed, most=(5, 5, 8))
+    scaled, optimum = in_other_units(model, quantity), convex_optimum(model)
+    assert_solves(scaled, optimum, quantity)
+    plain = dpme.solve(build(scaled), "dpme").objective / quantity
+    assert plain >= optimum - 1e-6 * max(1, abs(optimum))
+
+
 def test_the_papers_stopping_rule_alone_gives_only_stalled():
     """Steps as short as gamma leave the objective still, far from the optimum."""
     result = dpme.solve(newsvendor(sales([90])), dpme.methods.DPME(gamma=lambda k: 1e-7), x0=[10])
