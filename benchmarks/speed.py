@@ -22,8 +22,9 @@ from common import (
 )
 
 import dpme
+from dpme.engines.clarabel import ClarabelEngine
 from dpme.engines.gurobi import GurobiEngine
-from dpme.engines.libraries import ClarabelEngine, PiqpEngine
+from dpme.engines.libraries import PiqpEngine
 from dpme.engines.local import Setup, open_locally
 from dpme.families import interdiction, power_planning
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,6 +87,8 @@ def solve(
         require_positive("tol", tolerance)
         if time_limit not in (None, math.inf):
             require_positive("time_limit", time_limit, zero=True)
+        if callback is not None and not callable(callback):
+            raise ModelError(f"callback is {callback!r}, but must be a function of one argument.")
         require_count("starts", starts)
         require_count("seed", seed, least=0)
         if setup.problem.share is not None and not isinstance(chosen, Accelerated | DPME | Sampled):
@@ -132,6 +135,10 @@ class _Solve:
             if outcome.stop in ("time_limit", "interrupted"):
                 break
         result = self._conclude(ends)
+        if result.status in ("stalled", "iteration_limit") and not isinstance(
+            request.method, Accelerated
+        ):
+            self._diagnose(ends[-1][1].point)
         self._log.close(result)
         return result
 
@@ -178,6 +185,16 @@ class _Solve:
         if not isinstance(outcome, Outcome):
             raise ModelError(f"{request.method.name} must return a dpme.protocol.Outcome.")
         return outcome
+
+    def _diagnose(self, point: Point) -> None:
+        """Other methods just stall on an infeasible or unbounded problem; this one raises."""
+        first, judge = self._problem.first, self._judge
+        is_open = not np.isfinite([first.x_lo, first.x_hi]).all()
+        if (point.sweep.walls or is_open) and not self._is_sampled:
+            judge.watch = self._monitor.watch
+            run = Run(self._problem, point.x, 1e-2, 1, self._rng, judge, math.inf, lambda *_: None)
+            with suppress(_Halt, KeyboardInterrupt):
+                Accelerated(max_sweeps=50).run(run)
 
     def _score(self, outcome: Outcome, x0: Array) -> Verdict:
         judge, tol = self._judge, self._request.tol

@@ -2,8 +2,9 @@
 
 from dpme.engines import compile_kernel
 from dpme.engines.batch import Batch, Engine, Pattern, Solution
+from dpme.engines.clarabel import ClarabelEngine
 from dpme.engines.guards import Checked, NearBoundsFirst
-from dpme.engines.libraries import ClarabelEngine, HighsEngine, PiqpEngine
+from dpme.engines.libraries import HighsEngine, PiqpEngine
 from dpme.errors import ModelError
 
 ENGINES = ("auto", "kernel", "piqp", "clarabel", "gurobi")

@@ -51,10 +51,12 @@ class Checked:
 
     def solve(self, batch: Batch) -> Solution:
         solution = self._engine.solve(batch)
-        return replace(solution, solved=solution.solved & is_accurate(batch, solution))
+        solution = replace(solution, v=np.clip(solution.v, batch.lo, batch.hi))
+        with np.errstate(all="ignore"):  # A failed program's entries may be anything.
+            return replace(solution, solved=solution.solved & _is_accurate(batch, solution))
 
 
-def is_accurate(batch: Batch, solution: Solution) -> Mask:
+def _is_accurate(batch: Batch, solution: Solution) -> Mask:
     p, v, dual = batch.pattern, solution.v, solution.dual
     activity, terms = _activity(batch, v)
     curved = _scatter(p.h_rows, batch.h * v[p.h_cols], p.n)
@@ -68,7 +70,8 @@ def is_accurate(batch: Batch, solution: Solution) -> Mask:
     feasible = (np.maximum(lo - values, values - hi) <= _FEASIBLE * size).all(axis=0)
     slack = np.abs(np.where(prices > 0, values - lo, hi - values))
     gap = (np.abs(prices) * np.minimum(slack, size)).sum(axis=0)
-    objective = np.abs((batch.c + curved / 2) * v).sum(axis=0)
+    objective = np.abs(((batch.c + curved / 2) * v).sum(axis=0))
+    objective += 1e-3 * np.abs(batch.c * v).sum(axis=0)
     return np.asarray(feasible & (gap <= _OPTIMAL * (1 + objective)))
 
 

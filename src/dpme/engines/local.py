@@ -10,15 +10,16 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import SupportsIndex, TypeVar
 
 import numpy as np
 
 from dpme.engines import choice
 from dpme.engines.rescue import Shortfall, Unsolvable, solve_all
 from dpme.engines.subproblems import Answers, Subproblems
-from dpme.engines.sweep import Facts, Sweep, Wall, Watch, worst_walls
+from dpme.engines.sweep import Facts, Sweep, SweepFailure, Watch
 from dpme.engines.units import Units, find_units
+from dpme.engines.walls import WallBuilder
 from dpme.errors import DPMEError, InfeasibleError, ModelError, UnboundedError
 from dpme.problems.bilinear import BilinearProblem
 from dpme.problems.fields import Array, Index
@@ -77,11 +78,13 @@ class LocalRecourse:
         self._groups = min(self._place.total, max(32, self._place.total // 500), 128)
         units = units or find_units(setup.problem.first, scenarios)
         self._subproblems = sub = Subproblems(scenarios, units)
+        self._walls = WallBuilder(sub, self._describe)
         name, reason = choice.choose(setup.engine, sub.smoothed, self._place.total)
         began = time.perf_counter()
         self._engines = choice.chain(name, conic=bool(scenarios._cones))
         engine = (name, reason, time.perf_counter() - began)
-        self.facts = Facts(len(scenarios), units, sub.is_convex, sub.has_cross_terms, *engine)
+        kind = (sub.is_convex, sub.has_cross_terms, bool(scenarios._cones))
+        self.facts = Facts(len(scenarios), units, *kind, *engine)
 
         entries = sum(getattr(scenarios, name).nnz for name in "WTDQ") + sub.exact.n + sub.exact.m
         chunk = _CHUNK_ENTRIES // (entries + len(units.x))
@@ -142,13 +145,12 @@ class LocalRecourse:
         self, span: slice, z: Array, gamma: Array | None
     ) -> tuple[Answers, Shortfall | None]:
         posed = self._subproblems.pose(span, z, gamma)
-        size = max(1.0, float(np.abs(z / self.facts.units.x).max()))
         try:
-            solution, shortfall = solve_all(self._engines, posed.batch, size)
+            solution, shortfall = solve_all(self._engines, posed.batch, posed.shift)
         except Unsolvable as failure:
             raise self._explain(failure, span) from None
         if shortfall is not None and gamma is not None:
-            where = self._describe(span.start + shortfall.index[0], shortfall.row[0])
+            where = self._describe(span.start + shortfall.index[0], shortfall.moved[:, 0].argmax())
             raise InfeasibleError(
                 f"No first-stage decision gives a feasible recourse in {where}. "
                 "Check that scenario's data, or let the row be missed at a penalty."
@@ -178,31 +180,22 @@ class LocalRecourse:
         if shortfall is None:
             return sweep
         sweep.values[group[shortfall.index]] = np.inf
-        return replace(sweep, walls=self._walls(span, shortfall))
-
-    def _walls(self, span: slice, shortfall: Shortfall) -> tuple[Wall, ...]:
-        units = self.facts.units
-        dual = np.zeros((len(units.second_rows), span.stop - span.start))
-        dual[:, shortfall.index] = shortfall.dual / units.second_rows[:, None]
-        normals = self._subproblems.slope(span, dual)[:, shortfall.index].T
-        normals[np.abs(normals * units.x) < 1e-10] = 0
-        places = zip(span.start + shortfall.index, shortfall.row, strict=True)
-        walls = zip(shortfall.amount, normals, (self._describe(*p) for p in places), strict=True)
-        return worst_walls([Wall(*wall) for wall in walls])
+        return replace(sweep, walls=self._walls.walls(span, shortfall))
 
     def _number(self, position: Index) -> Index:
         return self._place.offset + position if self._numbers is None else self._numbers[position]
 
-    def _describe(self, position: Index, row: int) -> str:
-        name = self._setup.problem._names.of("second_rows", row)
-        return f"scenario {self._number(position)}, at {name}"
+    def _describe(self, position: SupportsIndex, row: SupportsIndex) -> str:
+        name = self._setup.problem._names.of("second_rows", int(row))
+        return f"scenario {self._number(np.asarray(position))}, at {name}"
 
     def _explain(self, failure: Unsolvable, span: slice) -> DPMEError:
         scenario = self._number(np.asarray(span.start + failure.program))
         if failure.ray is None:
-            return DPMEError(
+            return SweepFailure(
                 f"No engine could solve scenario {scenario}. "
-                "Look in its data for coefficients of extreme size."
+                "Look for a second stage with no optimum, or for coefficients of extreme size. "
+                "Conic models need units in which their quantities are near 1."
             )
         moving = int(np.abs(failure.ray[: len(self.facts.units.y)]).argmax())
         return UnboundedError(

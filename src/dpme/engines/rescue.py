@@ -14,7 +14,7 @@ from dpme.engines.batch import Batch, Engine, Pattern, Solution
 from dpme.problems.fields import Array, Index
 
 FEASIBILITY = 3e-8
-"""A scaled violation, relative to the size of x, that still counts as none."""
+"""A scaled violation, relative to its row's term in x, that still counts as none."""
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,8 @@ class Shortfall:
     """The infeasible programs, with the least total violation of each one's rows."""
 
     index: Index
-    amount: Array
-    dual: Array  # (m, len(index)): the derivative of the amount by each row's bound
-    row: Index  # the row most to blame
+    moved: Array  # (m, len(index)): each row's violation
+    dual: Array  # (m, len(index)): the derivative of the total by each row's bound
 
 
 class Unsolvable(Exception):
@@ -44,9 +43,9 @@ def solve_in_turn(engines: Sequence[Engine], batch: Batch) -> Solution:
 
 
 def solve_all(
-    engines: Sequence[Engine], batch: Batch, size: float
+    engines: Sequence[Engine], batch: Batch, size: Array | float
 ) -> tuple[Solution, Shortfall | None]:
-    """Infeasible programs get a solution of zeros. `size` is that of the scaled first stage."""
+    """Infeasible programs get a solution of zeros. `size` is that of each row's term in x."""
     solution = engines[0].solve(batch)
     failed = np.flatnonzero(~solution.solved)
     if not len(failed):
@@ -55,9 +54,9 @@ def solve_all(
 
     elastic = solve_in_turn(engines, _elastic(batch.take(failed)))
     up, down = np.split(elastic.v[batch.pattern.n :], 2)
-    moved = np.where(elastic.solved, up - down, 0)
-    amount = np.abs(moved).sum(axis=0)
-    infeasible = amount > FEASIBILITY * size
+    moved = np.where(elastic.solved & (np.abs(up - down) > 1e-10), up - down, 0)
+    size = np.broadcast_to(size, (batch.pattern.m, batch.count))[:, failed]
+    infeasible = (np.abs(moved) > FEASIBILITY * np.maximum(1, np.abs(size))).any(axis=0)
 
     # A few at a time, so that an unbounded model is reported after little work.
     feasible = np.flatnonzero(~infeasible)
@@ -67,10 +66,8 @@ def solve_all(
 
     if not infeasible.any():
         return solution, None
-    blame = np.abs(moved[:, infeasible]).argmax(axis=0)
-    return solution, Shortfall(
-        failed[infeasible], amount[infeasible], elastic.dual[:, infeasible], blame
-    )
+    violations = np.abs(moved[:, infeasible])
+    return solution, Shortfall(failed[infeasible], violations, elastic.dual[:, infeasible])
 
 
 def _retry(engines: Sequence[Engine], batch: Batch, index: Index, moved: Array) -> Solution:
@@ -81,6 +78,9 @@ def _retry(engines: Sequence[Engine], batch: Batch, index: Index, moved: Array) 
     for power in 0.5, 1.0:
         if len(failed := np.flatnonzero(~solution.solved)):
             solution.put(failed, _softened(engines, part.take(failed), power))
+    for price in 1e4, 1e6:
+        if len(failed := np.flatnonzero(~solution.solved)):
+            solution.put(failed, _penalised(engines, part.take(failed), price))
     if not solution.solved.all():
         failed = np.flatnonzero(~solution.solved)[:1]
         raise Unsolvable(int(index[failed[0]]), _ray(engines, part.take(failed)))
@@ -94,6 +94,16 @@ def _softened(engines: Sequence[Engine], batch: Batch, power: float) -> Solution
         return Solution.empty(batch)
     solution = solve_in_turn(engines, replace(batch, c=batch.c / scale, h=batch.h / scale))
     return replace(solution, dual=solution.dual * scale)
+
+
+def _penalised(engines: Sequence[Engine], batch: Batch, price: float) -> Solution:
+    """Let the rows be missed by a rounding error, for programs with no interior."""
+    p, elastic = batch.pattern, _elastic(batch)
+    c = np.vstack([batch.c, np.full((2 * p.m, batch.c.shape[1]), price)])
+    pattern = replace(elastic.pattern, h_rows=p.h_rows, h_cols=p.h_cols)
+    found = solve_in_turn(engines, replace(elastic, pattern=pattern, c=c, h=batch.h))
+    is_exact = found.v[p.n :].sum(axis=0) <= 10 * FEASIBILITY
+    return Solution(found.v[: p.n], found.dual, found.solved & is_exact)
 
 
 def _ray(engines: Sequence[Engine], batch: Batch) -> Array | None:

@@ -34,6 +34,7 @@ class Posed:
     span: slice
     z: Array
     gamma: Array | None
+    shift: Array  # T z, in the rows' units
     weight: Array  # w0 + w'z
     added: Array | None  # the cost of y that the weight does not multiply
     scale: Array  # the true objective over the batch's
@@ -136,7 +137,7 @@ class Subproblems:
             h = _stack(h, (units.x**2 / gamma)[self._linked, None] / scale)
             lo, hi = _stack(lo, -free), _stack(hi, free)
         batch = Batch(pattern, span.stop - span.start, c, a, h, lo, hi, row_lo, row_hi)
-        return Posed(batch, span, z, gamma, weight, added, scale)
+        return Posed(batch, span, z, gamma, shift / row_unit, weight, added, scale)
 
     def _added_cost(self, span: slice, z: Array) -> Array | None:
         s = self.scenarios
@@ -147,7 +148,7 @@ class Subproblems:
     def _objective(
         self, span: slice, pattern: Pattern, weight: Array, added: Array | None
     ) -> tuple[Array, Array, Array]:
-        """The scaled linear and quadratic costs, each scenario's brought to a size near 1."""
+        """The scaled linear and quadratic costs, in the cost unit or, if smaller, in their own."""
         s, units = self.scenarios, self.units
         # With no weight every y is optimal, but only the one that minimises the unweighted cost
         # gives the slope on the side where the weight is positive.
@@ -156,7 +157,7 @@ class Subproblems:
         if s.Q.nnz and weight.min() < 0:
             raise ModelError(
                 f"w0 + w'x is {weight.min():g} in scenario {span.start + weight.argmin()}, so its "
-                "quadratic cost is not convex. Constrain x so that no weight is negative."
+                "quadratic cost is not convex. Keep every weight at 0 or more, on X and at x0."
             )
         q, Q = s.q.columns(span), s.Q.entries.columns(span)
         width = max(part.shape[-1] for part in (q, weight, Q, q if added is None else added))
@@ -169,7 +170,7 @@ class Subproblems:
         h = Q * (units.y[s.Q.rows] * units.y[s.Q.cols])[:, None]
         h = h[self._upper] * weight
         size = np.abs(c).sum(axis=0) + h[self.exact.h_rows == self.exact.h_cols].sum(axis=0)
-        scale = np.where(size > 0, size / (len(c) * units.spread), units.cost)
+        scale = np.where(size > 0, np.minimum(size / len(c), units.cost), units.cost)
         c *= 1 / scale
         return padded, h / scale, scale
 

@@ -9,9 +9,15 @@ from typing import Protocol
 import numpy as np
 
 from dpme.engines.units import Units
+from dpme.errors import DPMEError
 from dpme.problems.fields import Array
 
-_MOST_WALLS = 64
+MOST_WALLS = 64
+"""For each sweep, or one for each entry of x if that is more."""
+
+
+class SweepFailure(DPMEError):
+    """No engine solved some scenario at this point, which need not be so at others."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,7 @@ def worst_walls(walls: Sequence[Wall]) -> tuple[Wall, ...]:
     distinct: dict[bytes, Wall] = {}
     for wall in sorted(walls, key=lambda wall: -wall.excess):
         distinct.setdefault(wall.normal.astype(np.float32).tobytes(), wall)
-    return tuple(distinct.values())[:_MOST_WALLS]
+    return tuple(distinct.values())[: max(MOST_WALLS, len(walls[0].normal) if walls else 0)]
 
 
 Watch = Callable[[float], None]
@@ -84,6 +90,7 @@ class Facts:
     units: Units
     is_convex: bool
     has_cross_terms: bool  # so equally good y can give different gradients
+    is_conic: bool
     engine: str
     reason: str  # for the choice of engine
     loading_seconds: float  # spent on importing or compiling it

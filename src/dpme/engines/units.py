@@ -31,8 +31,8 @@ class Units:
     """A small term of the objective."""
     weight: float
     """A usual value of w0 + w'x."""
-    spread: float
-    """The second stage's mean cost coefficient, over a small one."""
+    farthest: float
+    """The largest finite bound, in its unit."""
 
 
 class _Fit:
@@ -87,70 +87,96 @@ def find_units(first: FirstStage, scenarios: Scenarios) -> Units:
     sample = np.linspace(0, len(s) - 1, min(len(s), _SAMPLE)).astype(np.intp)
 
     def usual(field: Vector) -> Array:
-        values = np.abs(field.columns(sample))
-        counted = np.isfinite(values) & (values > 0)
-        return np.asarray(np.where(counted, values, 0).sum(1) / np.maximum(counted.sum(1), 1))
+        return _quantile(np.abs(field.columns(sample)), 0.8)
 
     x, y = fit.unknowns(len(first.c)), fit.unknowns(s.q.size)
     rows1, rows2 = fit.unknowns(len(first.a_lo), first._cones), fit.unknowns(s.W.height, s._cones)
     cost, weight = fit.unknowns(1), fit.unknowns(1)
 
     A = first.A.tocoo()
-    fit.add(A.data, 1, [x[A.col]], rows1[A.row])
-    fit.add(usual(s.T.entries), 1, [x[s.T.cols]], rows2[s.T.rows])
-    fit.add(usual(s.W.entries), 1, [y[s.W.cols]], rows2[s.W.rows])
+    rows = np.concatenate([rows1[A.row], rows2[s.T.rows], rows2[s.W.rows]])
+    cols = np.concatenate([x[A.col], x[s.T.cols], y[s.W.cols]])
+    entries = np.concatenate([np.abs(A.data), usual(s.T.entries), usual(s.W.entries)])
+    fit.add(_without_noise(entries, rows, cols), 1, [cols], rows)
     fit.add(usual(s.w0), _COST_WEIGHT, [], weight)
     fit.add(usual(s.w), _COST_WEIGHT, [x], weight)
-    costs1 = [
-        fit.add(first.c, _COST_WEIGHT, [x], cost),
-        fit.add(first.P.diagonal(), _COST_WEIGHT, [x, x], cost),
-    ]
+    c, q = _audible(np.abs(first.c), _quantile(np.abs(s.q.columns(sample)), 0.5))
     curvature = np.where(s.Q.rows == s.Q.cols, usual(s.Q.entries), 0)
-    costs2 = [
-        fit.add(usual(s.q), _COST_WEIGHT, [y, weight], cost),
+    costs = [
+        fit.add(c, _COST_WEIGHT, [x], cost),
+        fit.add(first.P.diagonal(), _COST_WEIGHT, [x, x], cost),
+        fit.add(q, _COST_WEIGHT, [y, weight], cost),
         fit.add(curvature, _COST_WEIGHT, [y[s.Q.rows], y[s.Q.cols], weight], cost),
         fit.add(usual(s.D.entries), _COST_WEIGHT, [x[s.D.rows], y[s.D.cols]], cost),
     ]
 
-    forcing, on_rows, every = [], [], []
-    for lo, hi, units in (
-        (Vector.shared(first.a_lo), Vector.shared(first.a_hi), rows1),
-        (s.h_lo, s.h_hi, rows2),
-        (Vector.shared(first.x_lo), Vector.shared(first.x_hi), x),
-        (s.y_lo, s.y_hi, y),
-    ):
-        for bound, side in (lo, 1), (hi, -1):
-            sizes = usual(bound)
-            every.append(fit.add(sizes, _BOUND_WEIGHT, [], units))
-            excludes_zero = (side * bound.columns(sample)).max(axis=1) > 0
-            forcing.append(every[-1][excludes_zero[sizes > 0]])
-            on_rows += every[-1:] if units is rows1 or units is rows2 else []
+    limits = [Vector.shared(getattr(first, name)) for name in ("a_lo", "a_hi")] + [s.h_lo, s.h_hi]
+    limits += [Vector.shared(first.x_lo), Vector.shared(first.x_hi), s.y_lo, s.y_hi]
+    # A bound's size is where it keeps its row or variable from zero, or else where it is tight.
+    inward = [(-1) ** k * limit.columns(sample) for k, limit in enumerate(limits)]
+    forces = [values.max(axis=1) > 0 for values in inward]
+    sizes = [
+        np.where(force, _quantile(values, 0.8), _quantile(-values, 0.2))
+        for force, values in zip(forces, inward, strict=True)
+    ]
+    owners, forcing, every = (rows1, rows1, rows2, rows2, x, x, y, y), [], []
+    for k, size in enumerate(_audible(*sizes)):
+        every.append(fit.add(size, _BOUND_WEIGHT, [], owners[k]))
+        forcing.append(every[-1][forces[k][np.isfinite(size)]])
 
     # A bound that allows zero may be a "big M", so at first it counts for less than a cost.
     bounds, trust = np.concatenate(every), np.ones(fit.count)
     trust[np.setdiff1d(bounds, np.concatenate(forcing))] = 1e-3
     logs, scaled = fit.solve(trust)
     if len(bounds):
-        groups = (np.concatenate(forcing), np.concatenate(on_rows))
+        groups = (np.concatenate(forcing), np.concatenate(every[:4]))
         for _ in range(2):
             logs, scaled = fit.solve(_discount_outliers(scaled, bounds, groups))
 
     unit = np.exp(logs)
-    second = np.exp(scaled[np.concatenate(costs2)])
-    both = np.exp(scaled[np.concatenate(costs1 + costs2)])
+    extremes = np.concatenate(
+        [_quantile(np.abs(v), 1) / unit[owner] for v, owner in zip(inward, owners, strict=True)]
+    )
     return Units(
         x=unit[x],
         y=unit[y],
         first_rows=unit[rows1],
         second_rows=unit[rows2],
-        cost=float(unit[cost[0]] * _small(both)),
+        cost=float(unit[cost[0]] * _small(np.exp(scaled[np.concatenate(costs)]))),
         weight=float(unit[weight[0]]),
-        spread=float(max(second.sum() / _small(second), 1) / len(y)),
+        farthest=float(extremes[np.isfinite(extremes)].max(initial=1)),
     )
 
 
+def _quantile(values: Array, share: float) -> Array:
+    """Of each row's finite, positive values; infinity where it has none."""
+    values = np.sort(np.where(values > 0, values, np.inf), axis=1)
+    place = (share * np.maximum(np.isfinite(values).sum(axis=1) - 1, 0)).astype(np.intp)
+    return np.asarray(values[np.arange(len(values)), place])
+
+
+def _without_noise(entries: Array, rows: Index, cols: Index) -> Array:
+    """Hide from the fit what looks like a rounding error where a zero belongs."""
+    largest = np.zeros(max(rows.max(initial=0), cols.max(initial=0)) + 1)
+    for index in rows, cols:
+        np.maximum.at(largest, index, np.where(np.isfinite(entries), entries, 0))
+    floor = np.maximum(1e-7 * np.minimum(largest[rows], largest[cols]), 1e-14 * largest[rows])
+    return np.where(entries > floor, entries, np.inf)
+
+
+def _audible(*sizes: Array) -> list[Array]:
+    """Likewise for bounds or costs: tiny both in the user's units and beside the others."""
+    pooled = np.concatenate(sizes)
+    floor = 2e-9 * min(1.0, pooled[np.isfinite(pooled)].max(initial=0))
+    return [np.where(size > floor, size, np.inf) for size in sizes]
+
+
 def _small(values: Array) -> float:
-    return float(np.sort(values)[len(values) // 4]) if len(values) else 1.0
+    """The lower quartile, or less where most costs are huge penalties."""
+    if not len(values):
+        return 1.0
+    quartile = np.sort(values)[len(values) // 4]
+    return float(min(quartile, 100 * values[values > 1e-13 * quartile].min()))
 
 
 def _discount_outliers(scaled: Array, bounds: Index, telling: tuple[Index, ...]) -> Array:

@@ -12,6 +12,7 @@ from dpme.protocol import Outcome, Run
 from dpme.scoring.judge import Evidence
 
 _FIRST_SAMPLE = 256
+_TRUSTED_SAMPLE = 2**16
 _SUBSAMPLE_GROWTH = 16
 _SAMPLE_GROWTH = 4
 _ROUGH = 1e-4
@@ -54,7 +55,13 @@ class Accelerated:
         while True:
             sample = run._judge.recourse.sample(size, int(run.rng.integers(2**62)))
             descent = Descent(run, sample, progress, x, gamma)
-            found = descent.finish(max(run.tol, self.sampling_tol / 2))
+            try:
+                found = descent.finish(max(run.tol, self.sampling_tol / 2))
+            except UnboundedError:  # A small sample can lack the scenarios that bound x.
+                if size >= min(self.max_samples, _TRUSTED_SAMPLE):
+                    raise
+                size, progress.proximity = min(size * _SAMPLE_GROWTH, self.max_samples), None
+                continue
             # This estimates the last point's true gap, which falls as 1 / size. One estimate
             # can be small by luck, so the one before must agree.
             gain = float("inf") if gamma else descent.first_objective - found.centre.objective

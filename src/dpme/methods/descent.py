@@ -1,11 +1,11 @@
 """The accelerated method on one set of scenarios. docs/methods.md says why it descends."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpme.engines.sweep import Recourse
+from dpme.engines.sweep import Recourse, SweepFailure
 from dpme.methods.proximity import Proximity
 from dpme.methods.steps import record, require_bounded
 from dpme.problems.fields import Array
@@ -119,6 +119,8 @@ class Descent:
             if not centre.sweep.walls and step.decrease <= aim:
                 errors = self._errors(step, aim)
                 if errors.gap <= aim:
+                    if self._gains_far_away(aim):
+                        continue
                     return errors
                 if not is_outside and self._look_further(step, aim):
                     continue
@@ -181,6 +183,20 @@ class Descent:
         errors = optimality(self._master, self._centre, planes, step)
         return errors if errors.gap <= aim else self._judge.certify(self._centre, self._bundle)
 
+    def _gains_far_away(self, aim: float) -> bool:
+        for _ in range(10):
+            if (step := self._judge.far_step(self._centre, self._bundle, aim)) is None:
+                break
+            before, trial = self._centre, self._visit(step.x, 0.0)
+            if trial.objective < before.objective - aim:
+                self._centre = trial
+            self._record(float(np.linalg.norm(step.x - before.x)))
+            if self._centre is trial:
+                require_bounded(self._run, before.x, trial.x)
+                self._proximity = self._progress.proximity = self._first_proximity()
+                return True
+        return False
+
     def _look_further(self, step: Step, aim: float) -> bool:
         """Little is promised, yet the gap is open: the step trusts distant cuts, or is short."""
         if not self._recourse.facts.is_convex and self._concavity < CONCAVITY:
@@ -191,8 +207,11 @@ class Descent:
     def _step_inside(self, step: Step) -> None:
         """From beyond a wall take any step, since each one respects all walls so far."""
         before = self._centre
-        self._centre = self._visit(step.x, 0.0)
-        self._record(float(np.linalg.norm(step.x - before.x)))
+        try:
+            self._centre = self._visit(step.x, 0.0)
+        except SweepFailure:  # The cost may be infinite on the wall itself.
+            self._centre = self._visit(self._master.project(2 * step.x - before.x), 0.0)
+        self._record(float(np.linalg.norm(self._centre.x - before.x)))
         if self._centre.sweep.walls:
             self._proximity.stretch(0.5)
 
@@ -200,12 +219,21 @@ class Descent:
         """Sweep at the trial point, and move there on sufficient decrease."""
         centre = self._centre
         self._bundle.forget_idle(step.weights, centre)
-        trial = self._visit(step.x, centre.gamma)
+        if self._recourse.facts.is_conic and step.wall_prices.max(initial=0) > 0:
+            # A logarithm or a reciprocal is infinite on its wall, so stop short.
+            short = centre.x + 0.9 * (step.x - centre.x)
+            step = replace(step, x=short, decrease=0.9 * step.decrease)
+        try:
+            trial = self._visit(step.x, centre.gamma)
+        except SweepFailure:
+            share = self._proximity.share(step.x - centre.x, step.decrease)
+            self._proximity.stretch(float(np.clip(share, 1e-3, 1)) / 10)
+            return
         noise = self._judge.allowed_gap(centre, 0.0) / 100
         ratio = (centre.objective - trial.objective) / max(step.decrease, noise)
         if ratio >= _SUFFICIENT:
             self._centre = trial
-            require_bounded(self._run, trial.x)
+            require_bounded(self._run, centre.x, trial.x)
         self._record(float(np.linalg.norm(trial.x - centre.x)))
         if not trial.sweep.walls:
             self._adapt(centre, trial, step, ratio)

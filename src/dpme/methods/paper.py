@@ -48,7 +48,7 @@ class _Loops:
             z = _master_step(run, point)
             sweeps, distance = sweeps + 1, float(np.linalg.norm((z - point.x)[: judge.master.size]))
             record(run, recourse, z, point, outer, distance)
-            require_bounded(run, z)
+            require_bounded(run, point.x, z)
         return z, point, sweeps
 
     def _should_stop(self, before: float, after: float, violation: float, at_start: float) -> bool:

@@ -9,7 +9,7 @@ from dpme.protocol import Run
 from dpme.scoring.cuts import Point
 
 _RUNAWAY = 1e9
-"""So many natural units from zero, and still improving, is taken as unbounded."""
+"""A step outwards of so many natural units, past every bound, is taken as unbounded."""
 
 
 def record(run: Run, recourse: Recourse, x: Array, point: Point, outer: int, step: float) -> None:
@@ -17,11 +17,12 @@ def record(run: Run, recourse: Recourse, x: Array, point: Point, outer: int, ste
     run.record(x, point.objective, outer=outer, gamma=point.gamma, step=step, scenarios=scenarios)
 
 
-def require_bounded(run: Run, x: Array) -> None:
+def require_bounded(run: Run, before: Array, x: Array) -> None:
     master = run._judge.master
     is_open = np.isinf(np.where(x > 0, master.first.x_hi, master.first.x_lo))
-    size = (np.abs(x) / master.units.x * is_open)[: master.size]
-    if size.max() > _RUNAWAY:
+    size = ((np.abs(x) - np.abs(before)) / master.units.x * is_open)[: master.size]
+    curving = x @ (master.first.P @ x) > 1e-9 * np.abs(master.first.c) @ np.abs(x)
+    if size.max() > max(_RUNAWAY, 100 * master.units.farthest) and not curving:
         moving = int(size.argmax())
         raise UnboundedError(
             "The problem is unbounded: the objective was still improving at "

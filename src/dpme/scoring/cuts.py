@@ -9,6 +9,7 @@ from dpme.problems.fields import Array, Index
 
 _PATIENCE = 20
 """A cut is forgotten after so many master problems have not used it."""
+_ROUNDING = 1e-7
 _CUT_FIELDS = ("group", "point", "value", "bend", "gradient", "idle")
 
 
@@ -89,7 +90,7 @@ class Bundle:
         normal = np.array([wall.normal for wall, _ in self.walls]).reshape(-1, len(centre.x))
         places = tuple(wall.place for wall, _ in self.walls)
         return Planes(
-            self.group, np.maximum(error, 0), self.gradient, self._excess(centre.x), normal, places
+            self.group, np.abs(error), self.gradient, self._excess(centre.x), normal, places
         )
 
     def concavity(self, centre: Point, scale: Array, noise: float) -> float:
@@ -106,6 +107,8 @@ class Bundle:
         step = centre.x - self.point
         height = self.value - centre.gamma * self.bend + np.einsum("kj,kj->k", self.gradient, step)
         level = centre.sweep.values
+        # A cut from a point of far greater cost brings that point's rounding error along.
+        height -= _ROUNDING * np.maximum(np.abs(self.value) - 10 * np.abs(level[self.group]), 0)
         if centre.sweep.walls:
             level = np.full(len(level), -np.inf)
             np.maximum.at(level, self.group, height)

@@ -1,10 +1,12 @@
 """The judge: the true objective and KKT errors of any solver's point."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dpme.engines.sweep import Recourse, Watch
+from dpme.errors import InfeasibleError
 from dpme.problems.bilinear import BilinearProblem
 from dpme.problems.fields import Array
 from dpme.scoring.cuts import Bundle, Planes, Point
@@ -68,9 +70,15 @@ class Judge:
         return float(max(terms / 2 + point.sweep.magnitude, self.master.units.cost))
 
     def allowed_gap(self, point: Point, tol: float) -> float:
-        """Half the tolerance, relative to the objective with or without its constant."""
+        """Half the tolerance, relative to the objective with or without its constant.
+
+        Rounding sets a floor, which may exceed `_COARSEST` only for an objective of zero.
+        """
         size = min(abs(point.objective), abs(point.objective + self._offset))
-        return max(tol / 2 * size, _PRECISION * self.magnitude(point))
+        noise = _PRECISION * self.magnitude(point)
+        if abs(point.objective) > noise:
+            noise = min(noise, _COARSEST * abs(point.objective))
+        return max(tol / 2 * size, noise)
 
     def planes(self, centre: Point, bundle: Bundle, concavity: float = CONCAVITY) -> Planes:
         lowering = None if self.recourse.facts.is_convex else concavity * self.magnitude(centre)
@@ -83,6 +91,21 @@ class Judge:
         if step is None:
             return Optimality(np.inf, 1.0, np.inf)
         return optimality(self.master, centre, planes, step)
+
+    def far_step(self, centre: Point, bundle: Bundle, allowed: float) -> Step | None:
+        """A step beyond the certificate's reach, if some faint slope promises a gain there."""
+        first, scale, size = self.master.first, self.master.scale(centre.x), self.magnitude(centre)
+        slope = np.abs(centre.sweep.gradients).sum(axis=0)
+        slope = np.abs(first.c) + np.where(slope * scale > 1e-9 * size, slope, 0)
+        far = np.minimum(size / np.where(slope > 0, slope, np.inf), first.x_hi - first.x_lo)
+        far = np.where(far > 1e3 * scale, np.minimum(far, 1e12 * scale), scale)
+        if not self.recourse.facts.is_convex or (far == scale).all():
+            return None
+        with suppress(MasterFailure, InfeasibleError):
+            step = self.master.solve(centre.x, self.planes(centre, bundle), 0 * far, far, size, far)
+            if step.decrease > allowed and self.master.violation(step.x)[1] < 1e-9:
+                return step
+        return None
 
     def _lowest(self, centre: Point, planes: Planes, radius: float) -> Step | None:
         """Minimise the model over a box about the centre."""
@@ -121,9 +144,8 @@ class Judge:
         stationarity = min(stationarity, errors.gap / allowed * tol / 2)
         kkt_rel = max(feasibility, stationarity)
         # Where huge terms cancel, rounding could hide a gap that matters.
-        resolved = allowed <= max(tol, _COARSEST) * max(
-            abs(centre.objective), self.master.units.cost
-        )
+        noise, size = _PRECISION * self.magnitude(centre), abs(centre.objective)
+        resolved = size <= noise or noise / 10 <= max(tol, _COARSEST) * size
         critical = feasible and resolved and errors.gap <= allowed and kkt_rel <= tol
         return Verdict(centre, max(violation, errors.error), kkt_rel, feasible, critical)
 
@@ -155,6 +177,9 @@ class Judge:
                 radius /= 2
         if errors.gap <= allowed and self.recourse.facts.has_cross_terms:
             errors = replace(errors, gap=max(errors.gap, self._gain_beside(centre)))
+        if errors.gap <= allowed and (step := self.far_step(centre, bundle, allowed)):
+            gain = centre.objective - self.visit(self.recourse, step.x).objective
+            errors = replace(errors, gap=max(errors.gap, gain))
         return replace(evidence, optimality=errors)
 
     def _gain_beside(self, centre: Point) -> float:

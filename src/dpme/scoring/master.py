@@ -158,11 +158,12 @@ class Master:
         dense = np.vstack([planes.gradient, planes.normal]) * scale
         dense_unit = np.abs(dense).max(axis=1)
         dense_unit[: len(group)] = np.maximum(dense_unit[: len(group)], unit)
+        dense_unit[len(group) :] = np.maximum(dense_unit[len(group) :], 0.01)
         own_unit = np.zeros(len(first.a_lo))
         np.maximum.at(own_unit, A.row, np.abs(A.data) * scale[A.col])
         own_unit[self.linear_rows :] = 0
         own_unit = np.where(own_unit > 0, own_unit, self.units.first_rows)
-        row_unit = np.append(np.where(dense_unit > 0, dense_unit, 1), own_unit)
+        row_unit = np.append(dense_unit, own_unit)
 
         i, j = np.nonzero(np.abs(dense) > 1e-13 * row_unit[: len(dense), None])
         rows = np.concatenate([i, np.arange(len(group)), len(dense) + A.row])

@@ -24,6 +24,7 @@ from dpme.engines.kernel.symbolic import Plan
 from dpme.engines.kernel.workspace import FAR, Work, step
 
 _TOLERANCE = 1e-9
+_ROUNDING = 1e-16
 _MOST_ITERATIONS = 80
 _SEPARATE_STEPS = 30
 """Separate primal and dual steps are faster, but can cycle on a QP; so they end here."""
@@ -74,7 +75,7 @@ def _gradient(plan: Plan, w: Work, j: int, earlier: Any) -> tuple[Any, Any, Any]
         across = w.A[p] * w.u[plan.row[p]]
         gradient += across
         size += magnitude(across)
-    return gradient, size, (w.cost[j] + 0.5 * curved) * w.u[j]
+    return gradient, size, (w.cost[j] + 0.5 * curved + earlier) * w.u[j]
 
 
 @step
@@ -85,6 +86,7 @@ def _linearise(plan: Plan, w: Work, primal: Any, dual: Any, reach: Any) -> tuple
     """
     rho, delta = _regularisers(plan, w, reach)
     gap, drift, objective, extent, excess = full(0.0), full(0.0), full(0.0), full(0.0), full(-1.0)
+    outside, terms = full(0.0), full(0.0)  # what broken bounds and rounding may be worth; |c|'|v|
     for j in range(plan.variables):
         v, pivot, rhs, earlier = w.u[j], w.K0[plan.entries + j] + rho, full(0.0), full(0.0)
         if plan.is_coupled:
@@ -101,10 +103,13 @@ def _linearise(plan: Plan, w: Work, primal: Any, dual: Any, reach: Any) -> tuple
             rhs -= plan.sign[k] * miss * theta
             pivot += theta
             gap += s * z
+            outside -= smaller(miss + s, 0.0) * (z + magnitude(w.cost[j]))
             worst = larger(worst, magnitude(miss) - _TOLERANCE * (1.0 + s + magnitude(v)))
         excess = larger(excess, larger(worst, magnitude(residual) - _TOLERANCE * size))
         drift += residual * v
-        objective += magnitude(cost)
+        objective += cost
+        terms += magnitude(w.cost[j] * v)
+        outside += _ROUNDING * w.K0[plan.entries + j] * v * v
         extent += magnitude(v)
         w.rhs[j], w.K[plan.entries + j] = rhs, 1.0 / larger(pivot, 1e-30)
 
@@ -115,7 +120,9 @@ def _linearise(plan: Plan, w: Work, primal: Any, dual: Any, reach: Any) -> tuple
         w.rhs[i] = rhs - residual
         drift += residual * w.u[i]
         excess = larger(excess, magnitude(residual) - _TOLERANCE * size)
-    return gap, larger(excess, gap + magnitude(drift) - _TOLERANCE * (0.01 + objective)), usual
+    doubt = gap + outside + magnitude(drift)
+    allowed = _TOLERANCE * (0.01 + magnitude(objective) + 1e-3 * terms)
+    return gap, larger(excess, doubt - allowed), usual
 
 
 @step
