@@ -7,6 +7,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -148,7 +149,11 @@ def parallel():
         "2 ranks": ([1, "mpi"], [*MPIEXEC, "-n", "2"]),
     }
     runs = {name: [] for name in workers}
-    for _ in range(2):
+    side_by_side = []
+    for _ in range(4):
+        with ThreadPoolExecutor(2) as pool:
+            pair = pool.map(lambda _: in_new_process("one_solve.py", 500_000, 1), range(2))
+            side_by_side.append(max(run["seconds"] for run in pair))
         for name, (arguments, launcher) in workers.items():
             runs[name].append(
                 in_new_process("one_solve.py", 500_000, *arguments, launcher=launcher)
@@ -162,6 +167,8 @@ def parallel():
             f"{alone / run['seconds']:.2f}x",
             f"{run['objective']:.10f}",
         )
+    ceiling = 2 * best["1 thread"]["seconds"] / min(side_by_side)
+    print(f"\nTwo separate solves side by side get {ceiling:.2f}x from this machine's two cores.")
     two = best["2 ranks"]
     print(
         f"\nOn two ranks, a sweep's exchange and fixed costs take {1e3 * two['exchange']:.1f} ms, "

@@ -27,7 +27,6 @@ from dpme.problems.memory import require_memory
 from dpme.problems.stages import Scenarios
 
 _CHUNK_ENTRIES = 2**18
-"""Keeps a chunk's arrays in cache, and the time between two looks at the clock short."""
 REFERENCE_SAMPLE = 4096
 """How many draws stand for all of a sampler's scenarios."""
 _T = TypeVar("_T")
@@ -36,6 +35,17 @@ _T = TypeVar("_T")
 def core_count() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def _chunk_size(engine: str, entries: int, count: int) -> int:
+    """Small enough to share out, and to look at the clock often.
+
+    Long chunks spend less time holding Python's lock, so they grow once there are plenty.
+    """
+    least = _CHUNK_ENTRIES // entries
+    if engine != "kernel":
+        return max(1, min(least // 16, 64))
+    return max(16, min(max(count // 48, least), 8 * least) // 16 * 16)
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,7 @@ class LocalRecourse:
     ) -> None:
         """`numbers` are what messages call the scenarios, if not their places."""
         self._setup, self._numbers = setup, numbers
+        self._shuffled = -1, np.empty(0, np.intp)  # the latest seed, and its order
         self._place = place or Place(0, len(scenarios))
         # More groups mean fewer sweeps and a dearer master, which pays as sweeps grow.
         self._groups = min(self._place.total, max(32, self._place.total // 500), 128)
@@ -87,18 +98,17 @@ class LocalRecourse:
         self.facts = Facts(len(scenarios), units, *kind, *engine)
 
         entries = sum(getattr(scenarios, name).nnz for name in "WTDQ") + sub.exact.n + sub.exact.m
-        chunk = _CHUNK_ENTRIES // (entries + len(units.x))
-        self._chunk = (
-            max(16, chunk // 16 * 16) if name == "kernel" else max(1, min(chunk // 16, 64))
-        )
+        self._chunk = _chunk_size(name, entries + len(units.x), len(scenarios))
 
     def sample(self, count: int, seed: int, place: Place | None = None) -> LocalRecourse:
         problem, rng = self._setup.problem, np.random.default_rng(seed)
         if problem.scenario_count is None:
             return LocalRecourse(self._setup, problem._draw(rng, count), None, place)
         scenarios = self._subproblems.scenarios
-        likely = np.flatnonzero(scenarios.prob)
-        chosen = np.sort(rng.permutation(likely if len(likely) else len(scenarios))[:count])
+        if self._shuffled[0] != seed:
+            likely = np.flatnonzero(scenarios.prob)
+            self._shuffled = seed, rng.permutation(likely if len(likely) else len(scenarios))
+        chosen = np.sort(self._shuffled[1][:count])
         prob = scenarios.prob[chosen]
         part = scenarios._take(chosen, prob * (scenarios.prob.sum() / (prob.sum() or 1)))
         return LocalRecourse(self._setup, part, self.facts.units, place, self._number(chosen))

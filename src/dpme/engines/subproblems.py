@@ -95,10 +95,9 @@ class Subproblems:
     @cached_property
     def exact(self) -> Pattern:
         s = self.scenarios
-        lows = [np.isfinite(bound.extremes()[1]) for bound in (s.y_lo, s.h_lo)]
-        highs = [np.isfinite(bound.extremes()[0]) for bound in (s.y_hi, s.h_hi)]
         hessian = s.Q.rows[self._upper], s.Q.cols[self._upper]
-        bounds = lows[0], highs[0], lows[1], highs[1]
+        lo, hi, row_lo, row_hi = (b.ever_finite() for b in (s.y_lo, s.y_hi, s.h_lo, s.h_hi))
+        bounds = lo, hi, row_lo, row_hi
         return Pattern(s.W.rows, s.W.cols, *hessian, *bounds, s.h_lo.equals(s.h_hi), s._cones)
 
     @cached_property

@@ -78,6 +78,14 @@ class Vector:
         greatest[self.varying] = self.values.max(axis=1)
         return least, greatest
 
+    def ever_finite(self) -> NDArray[np.bool_]:
+        """Which entries are finite in some scenario."""
+        finite = np.isfinite(self.base)
+        finite[self.varying] = [
+            np.isfinite(row[0]) or np.isfinite(row).any() for row in self.values
+        ]
+        return np.asarray(finite)
+
     def equals(self, other: Vector) -> NDArray[np.bool_]:
         """Which entries agree in every scenario."""
         equal = self.base == other.base

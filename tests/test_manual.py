@@ -1,0 +1,60 @@
+"""The Python that a reader would paste. Other tests run modelling.md and extending.md."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def printed_by(page, capsys):
+    exec("\n".join(blocks(page)), {})
+    return capsys.readouterr().out
+
+
+def test_the_readme_shows_what_its_model_prints(capsys):
+    assert printed_by("README.md", capsys) == blocks("README.md", "text")[0]
+
+
+def test_both_schedules_in_the_methods_page_reach_one_objective(capsys):
+    first, second = map(float, printed_by("docs/methods.md", capsys).split())
+    assert first == pytest.approx(second, rel=1e-4)
+
+
+def test_the_errors_page_quotes_the_real_message(capsys):
+    assert "a feasible recourse in scenario 1, at row 0" in printed_by("docs/errors.md", capsys)
+
+
+def test_the_baselines_page_converges():
+    names = {}
+    exec("\n".join(blocks("docs/baselines.md")), names)
+    assert names["result"].status == "converged"
+
+
+def test_the_clusters_page_solves_shares_on_two_ranks():
+    mpiexec = Path(sys.executable).with_name("mpiexec")
+    if not mpiexec.exists():
+        pytest.skip("the mpich wheel is not installed")
+    launch = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo", "-n", "2"]
+    command = [*launch, sys.executable, "-c", blocks("docs/clusters.md")[0]]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
+    assert done.stdout.startswith("converged")
+
+
+def test_every_link_in_the_manual_leads_to_a_file_and_a_heading():
+    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+        text = re.sub(r"```.*?```|`.*?`", "", page.read_text(), flags=re.DOTALL)
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {name}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+                assert anchor in slugs, f"{page.name} links to {name}#{anchor}"
