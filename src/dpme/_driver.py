@@ -141,7 +141,8 @@ class Driver:
         is_open = not np.isfinite([first.x_lo, first.x_hi]).all()
         if (point.sweep.walls or is_open) and not self._is_sampled:
             judge.watch = self._monitor.watch
-            run = Run(self._problem, point.x, 1e-2, 1, self._rng, judge, math.inf, lambda *_: None)
+            x0 = start_points.central(judge.master)
+            run = Run(self._problem, x0, 1e-2, 1, self._rng, judge, math.inf, lambda *_: None)
             with suppress(_Halt, KeyboardInterrupt):
                 Accelerated(max_sweeps=50).run(run)
 

@@ -225,3 +225,14 @@ def test_a_bad_argument_is_named(arguments, message):
 def test_a_bad_setting_is_named(kind, settings, message):
     with pytest.raises(dpme.ModelError, match=message):
         kind(**settings)
+
+
+def test_ctrl_c_between_two_starts_keeps_the_finished_one(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    problem = dpme.families.power_planning(50)
+    first = dpme.solve(problem)
+    monkeypatch.setattr("dpme.methods.starts.spread", interrupt)
+    result = dpme.solve(problem, starts=5)
+    assert (result.status, result.objective) == ("interrupted", first.objective)

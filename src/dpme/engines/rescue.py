@@ -112,18 +112,23 @@ def _ray(engines: Sequence[Engine], batch: Batch) -> Array | None:
     def receding(bound: Array, otherwise: Array | float) -> Array:
         return np.where(np.isfinite(bound), 0.0, otherwise)
 
-    everywhere = np.ones(batch.pattern.n, dtype=bool)
+    # However faint, any curvature along a direction rules it out.
+    p, cost = batch.pattern, batch.c[:, 0] / np.abs(batch.c).max(initial=1e-300)
+    diagonal = np.bincount(p.h_rows, batch.h[:, 0] * (p.h_rows == p.h_cols), p.n)
+    root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    everywhere = np.ones(p.n, dtype=bool)
     directions = replace(
         batch,
-        pattern=replace(batch.pattern, has_lo=everywhere, has_hi=everywhere),
-        h=batch.h * 1e8,
+        pattern=replace(p, has_lo=everywhere, has_hi=everywhere),
+        c=cost[:, None],
+        h=1e8 * batch.h / (root[p.h_rows] * root[p.h_cols])[:, None],
         lo=receding(batch.lo, -1.0),
         hi=receding(batch.hi, 1.0),
         row_lo=receding(batch.row_lo, -np.inf),
         row_hi=receding(batch.row_hi, np.inf),
     )
     found = solve_in_turn(engines, directions)
-    ray, cost = found.v[:, 0], batch.c[:, 0]
+    ray = found.v[:, 0]
     falls = found.solved[0] and np.abs(ray).max() > 0.5 and cost @ ray < -1e-7
     return ray if falls else None
 

@@ -157,15 +157,15 @@ class Descent:
         scale = self._master.scale(centre.x)
         slope = (first.c + first.P @ centre.x + centre.sweep.gradient) * scale
         steepest = max(np.abs(slope).max(), 1e-3 * self._judge.magnitude(centre))
-        is_boxed = np.isfinite(first.x_hi - first.x_lo)[: self._master.size].all()
+        is_boxed = (first.x_hi - first.x_lo <= 100 * scale)[: self._master.size].all()
         return Proximity(steepest / (1e3 if is_boxed else 10) / scale**2)
 
     def _propose(self) -> Step | None:
-        """Minimise the model. Where no engine can, a shorter step is an easier problem."""
+        """Minimise the model. Where no engine can, try a shorter step, then a fresh model."""
         centre = self._centre
         scale, size = self._master.scale(centre.x), self._judge.magnitude(centre)
-        planes = self._judge.planes(centre, self._bundle, self._concavity)
-        for _ in range(4):
+        for attempt in range(4):
+            planes = self._judge.planes(centre, self._bundle, self._concavity)
             metric = self._proximity.metric
             if centre.gamma:  # The paper's step always descends, so none need be shorter.
                 paper = 1 / (centre.gamma * self._envelope_metric)
@@ -174,6 +174,9 @@ class Descent:
             try:
                 return self._master.solve(centre.x, planes, metric, scale, size)
             except MasterFailure:
+                if attempt == 1:
+                    self._bundle.forget_all_but(centre)
+                    self._proximity = self._progress.proximity = self._first_proximity()
                 self._proximity.stretch(1 / 30)
         return None
 

@@ -10,7 +10,7 @@ from dpme.engines.sweep import Recourse
 from dpme.engines.union import Union
 from dpme.errors import ModelError
 from dpme.methods.schedules import Geometric, Linear, Schedule, require_schedule
-from dpme.methods.steps import record, require_bounded
+from dpme.methods.steps import record
 from dpme.problems.fields import Array
 from dpme.problems.settings import require_count, require_positive
 from dpme.protocol import Outcome, Run
@@ -48,7 +48,6 @@ class _Loops:
             z = _master_step(run, point)
             sweeps, distance = sweeps + 1, float(np.linalg.norm((z - point.x)[: judge.master.size]))
             record(run, recourse, z, point, outer, distance)
-            require_bounded(run, point.x, z)
         return z, point, sweeps
 
     def _should_stop(self, before: float, after: float, violation: float, at_start: float) -> bool:

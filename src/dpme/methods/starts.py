@@ -11,6 +11,8 @@ from dpme.scoring.cuts import Bundle, Point
 from dpme.scoring.judge import Judge
 from dpme.scoring.master import Master
 
+_TRIES_FOR_A_NEW_POINT = 5
+
 
 def _box(master: Master) -> tuple[Array, Array]:
     """The bounds on x, cut down to a few natural units where they are wide or absent."""
@@ -26,30 +28,43 @@ def central(master: Master) -> Array:
 
 
 def spread(judge: Judge, count: int, rng: np.random.Generator) -> Iterator[Array]:
-    """A Latin hypercube on the box, brought into X in three ways by turns.
+    """A Latin hypercube on the box, brought into X in three ways.
 
     Concave terms put minima on the boundary, so some points are pushed outwards first. Where X is
     a small part of the box, a corner's gradient points to vertices that projections seldom reach.
     """
     master, (lo, hi) = judge.master, _box(judge.master)
+    drawn: list[Array] = []
     strata = rng.permuted(np.tile(np.arange(count), (len(lo), 1)), axis=1).T
     for number, place in enumerate((strata + rng.random(strata.shape)) / count):
-        if number % 4 == 0:
+        if number % 6 == 0:
             yield master.project(lo + place * (hi - lo))
-        elif number % 4 == 2 or judge.recourse.facts.is_convex:
+        elif number % 6 == 3 or not judge.recourse.facts.has_cross_terms:
             yield master.project(lo + (5 * place - 2) * (hi - lo))
         else:
-            yield _drawn_from(judge, np.where(place < rng.uniform(0.3, 1), hi, lo))
+            for _ in range(_TRIES_FOR_A_NEW_POINT):
+                x = _drawn_from(judge, np.where(place < rng.uniform(0.3, 1), hi, lo))
+                if all((np.abs(x - other) > 0.1 * master.scale(x)).any() for other in drawn):
+                    break
+                place = rng.random(len(lo))
+            drawn.append(x)
+            yield x
 
 
 def _drawn_from(judge: Judge, corner: Array) -> Array:
     """The point of X that the gradient at a corner of the box favours."""
     master, x = judge.master, judge.master.project(corner)
+    sweep = _sweep_outside(judge, corner)
+    return _downhill(master, x, sweep.gradient, _steepest(master, x, sweep)) if sweep else x
+
+
+def _sweep_outside(judge: Judge, z: Array) -> Sweep | None:
+    """Outside X the recourse need not make sense."""
     try:
-        sweep = judge.recourse.sweep(corner)
-    except DPMEError:  # Outside X the recourse need not make sense.
-        return x
-    return x if sweep.walls else _downhill(master, x, sweep.gradient, _steepest(master, x, sweep))
+        sweep = judge.recourse.sweep(z)
+    except DPMEError:
+        return None
+    return None if sweep.walls else sweep
 
 
 def _steepest(master: Master, x: Array, sweep: Sweep) -> float:

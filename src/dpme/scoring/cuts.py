@@ -70,7 +70,12 @@ class Bundle:
         """Age the cuts by their weights in the latest master problem."""
         needed = (weights > 1e-6) | (self.point == centre.x).all(axis=1)
         self.idle = np.where(needed, 0, self.idle + 1)
-        kept = self.idle <= _PATIENCE
+        self._keep(self.idle <= _PATIENCE)
+
+    def forget_all_but(self, centre: Point) -> None:
+        self._keep(np.flatnonzero((self.point == centre.x).all(axis=1)))
+
+    def _keep(self, kept: np.ndarray) -> None:
         for name in _CUT_FIELDS:
             setattr(self, name, getattr(self, name)[kept])
 

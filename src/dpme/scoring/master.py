@@ -75,7 +75,7 @@ class Master:
             return x
         scale = self.scale(np.clip(x, self.first.x_lo, self.first.x_hi))
         flat = Bundle.tangent(np.zeros(len(x)))
-        x = self._solve(x, flat, 1 / scale**2, scale, 1.0, np.inf, with_cost=False).x
+        x = self.solve(x, flat, 1 / scale**2, scale, 1.0, with_cost=False).x
         return self.complete(x) if self.first._auxiliary else x
 
     def complete(self, x: Array) -> Array:
@@ -89,19 +89,6 @@ class Master:
         best = self.solve(x, flat, np.zeros(len(x)), scale, self.units.cost, held).x
         return np.append(x[: self.size], best[self.size :])
 
-    def solve(
-        self,
-        x: Array,
-        planes: Planes,
-        metric: Array,
-        scale: Array,
-        cost_scale: float,
-        radius: Array | float = np.inf,
-    ) -> Step:
-        """`metric` is M or its diagonal, `radius` bounds the step, and the scales are sizes to
-        expect of the step and of the objective."""
-        return self._solve(x, planes, metric, scale, cost_scale, radius, with_cost=True)
-
     def decrease(self, x: Array, planes: Planes, trial: Array) -> float:
         """How much lower the model is at `trial` than the objective is at x."""
         step, groups = trial - x, np.unique(planes.group)
@@ -114,16 +101,18 @@ class Master:
         """A random point of X near x."""
         return self.project(x + _NUDGE * self.scale(x) * rng.standard_normal(len(x)))
 
-    def _solve(
+    def solve(
         self,
         x: Array,
         planes: Planes,
         metric: Array,
         scale: Array,
         cost_scale: float,
-        radius: Array | float,
-        with_cost: bool,
+        radius: Array | float = np.inf,
+        with_cost: bool = True,
     ) -> Step:
+        """`metric` is M or its diagonal, `radius` bounds the step, and the scales are sizes to
+        expect of the step and of the objective."""
         first, n = self.first, len(x)
         group = np.unique(planes.group, return_inverse=True)[1]
         groups = int(group.max(initial=-1)) + 1
