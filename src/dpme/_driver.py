@@ -11,7 +11,7 @@ from dpme._log import Log
 from dpme._monitor import Callback, Monitor
 from dpme._result import Result, Status
 from dpme.engines.local import Setup
-from dpme.engines.sweep import Recourse
+from dpme.engines.sweep import Recourse, SweepFailure
 from dpme.errors import ModelError
 from dpme.methods import Accelerated
 from dpme.methods import starts as start_points
@@ -129,6 +129,10 @@ class Driver:
             x = judge.master.project(x0) if monitor.latest is None else monitor.latest
             stop = halt.stop if isinstance(halt, _Halt) else "interrupted"
             return Outcome(x, len(monitor.rows) - earlier, stop)
+        except SweepFailure as failure:
+            if monitor.latest is None:
+                raise
+            return Outcome(monitor.latest, len(monitor.rows) - earlier, message=str(failure))
         finally:
             judge.watch = self._log.progress
         if not isinstance(outcome, Outcome):

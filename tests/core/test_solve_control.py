@@ -9,6 +9,7 @@ from core_cases import close_to, every_term, first_stage_violation, newsvendor, 
 from oracles import build, objective_at
 
 import dpme
+from dpme.engines.sweep import SweepFailure
 from dpme.methods import DPME, Accelerated, Geometric, Linear, Polynomial, Sampled
 
 MODEL = every_term(count=5)
@@ -236,3 +237,18 @@ def test_ctrl_c_between_two_starts_keeps_the_finished_one(monkeypatch):
     monkeypatch.setattr("dpme.methods.starts.spread", interrupt)
     result = dpme.solve(problem, starts=5)
     assert (result.status, result.objective) == ("interrupted", first.objective)
+
+
+def test_a_sweep_that_no_engine_solves_leaves_the_last_point():
+    class Unlucky:
+        name = "unlucky"
+
+        def run(self, run):
+            run.record(np.array([8, 8, 8, 8, 8, 1, 0, 0, 0, 0.0]), 0.0)
+            raise SweepFailure("No engine could solve scenario 7.")
+
+    problem = dpme.families.power_planning(50)
+    result = dpme.solve(problem, Unlucky())
+    assert result.objective == dpme.evaluate(problem, result.x).objective
+    assert result.status == "stalled"
+    assert "scenario 7" in result.message
