@@ -11,6 +11,7 @@ import numpy as np
 
 import dpme
 from dpme.engines.local import core_count
+from dpme.study.running.provenance import processor
 
 
 def best_seconds(jobs, repeats):
@@ -39,11 +40,7 @@ def row(*cells):
 
 
 def describe_machine():
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    processor = names[0] if names else platform.processor()
-    print(f"{processor}, {core_count()} cores, Python {platform.python_version()}")
+    print(f"{processor()}, {core_count()} cores, Python {platform.python_version()}")
 
 
 def in_new_process(script, *arguments, launcher=()):

@@ -155,7 +155,7 @@ class Descent:
         """Weak enough to cross a bounded set in one step."""
         first, centre = self._master.first, self._centre
         scale = self._master.scale(centre.x)
-        slope = (first.c + first.P @ centre.x + centre.sweep.gradient) * scale
+        slope = (self._master.slope(centre.x) + centre.sweep.gradient) * scale
         steepest = max(np.abs(slope).max(), 1e-3 * self._judge.magnitude(centre))
         is_boxed = (first.x_hi - first.x_lo <= 100 * scale)[: self._master.size].all()
         return Proximity(steepest / (1e3 if is_boxed else 10) / scale**2)

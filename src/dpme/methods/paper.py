@@ -59,7 +59,7 @@ class _Loops:
 def _master_step(run: Run, point: Point) -> Array:
     """Minimise phi(x) + g'(x - z) + |x - z|^2 / (2 gamma) over X."""
     master, z, g = run._judge.master, point.x, point.sweep.gradient
-    slope = np.abs(master.first.c + master.first.P @ z + g).max()
+    slope = np.abs(master.slope(z) + g).max()
     length = max(point.gamma * slope, master.violation(z)[0], 1e-12 * np.abs(z).max()) or 1.0
     scale = np.minimum(master.scale(z), length)
     cost_scale = scale.max() * max(slope, scale.max() / point.gamma)

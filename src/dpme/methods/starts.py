@@ -68,7 +68,7 @@ def _sweep_outside(judge: Judge, z: Array) -> Sweep | None:
 
 
 def _steepest(master: Master, x: Array, sweep: Sweep) -> float:
-    slope = master.first.c + master.first.P @ x + sweep.gradient
+    slope = master.slope(x) + sweep.gradient
     return float(np.abs(slope * master.scale(x)).max()) or master.units.cost
 
 
@@ -82,7 +82,7 @@ def _downhill(master: Master, x: Array, gradient: Array, size: float) -> Array:
 def neighbours(master: Master, best: Point) -> Iterator[Array]:
     """Points with one variable sent to its far side, the least costly by the gradient first."""
     x, (lo, hi), scale = best.x, _box(master), master.scale(best.x)
-    slope = master.first.c + master.first.P @ x + best.sweep.gradient
+    slope = master.slope(x) + best.sweep.gradient
     steepest = _steepest(master, x, best.sweep)
     far = np.where(x - lo < hi - x, hi, lo) - x
     for j in np.argsort((slope * far)[: master.size]):

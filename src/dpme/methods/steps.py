@@ -1,4 +1,4 @@
-"""What every decomposition method does after a sweep."""
+"""What follows a sweep: its row of the history, and the accelerated method's runaway test."""
 
 import numpy as np
 

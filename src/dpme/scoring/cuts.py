@@ -90,13 +90,12 @@ class Bundle:
         Otherwise a cut holds only near its point, and is lowered by its squared distance.
         """
         error, distance = self._errors(centre, scale)
+        error = np.abs(error)
         if concavity is not None:
-            error = np.maximum(np.abs(error), concavity * distance)
+            error = np.maximum(error, concavity * distance)
         normal = np.array([wall.normal for wall, _ in self.walls]).reshape(-1, len(centre.x))
         places = tuple(wall.place for wall, _ in self.walls)
-        return Planes(
-            self.group, np.abs(error), self.gradient, self._excess(centre.x), normal, places
-        )
+        return Planes(self.group, error, self.gradient, self._excess(centre.x), normal, places)
 
     def concavity(self, centre: Point, scale: Array, noise: float) -> float:
         """The least lowering that leaves no cut above the centre."""

@@ -37,7 +37,7 @@ def optimality(master: Master, centre: Point, planes: Planes, step: Step) -> Opt
     # The quadratic cost enters by its tangent at the master's solution, like one more cut.
     moved = step.x - x
     curving = 0.5 * moved @ (first.P @ moved)
-    own = first.c + first.P @ step.x
+    own = master.slope(step.x)
     residual = own + step.weights @ planes.gradient + step.wall_prices @ planes.normal
     residual -= first.A.T @ prices
     room = np.abs(np.where(residual > 0, x - first.x_lo, first.x_hi - x))

@@ -53,6 +53,10 @@ class Master:
     def cost(self, x: Array) -> float:
         return float(self.first.c @ x + 0.5 * x @ (self.first.P @ x))
 
+    def slope(self, x: Array) -> Array:
+        """The gradient of the first stage's own cost."""
+        return np.asarray(self.first.c + self.first.P @ x)
+
     def scale(self, x: Array) -> Array:
         """A long step for each variable, from x."""
         width = self.first.x_hi - self.first.x_lo
@@ -94,7 +98,7 @@ class Master:
         step, groups = trial - x, np.unique(planes.group)
         levels = np.full(groups.max(initial=-1) + 1, -np.inf)
         np.maximum.at(levels, planes.group, planes.gradient @ step - planes.error)
-        own = (self.first.c + self.first.P @ (x + step / 2)) @ step
+        own = self.slope(x + step / 2) @ step
         return -float(own + levels[groups].sum())
 
     def nudged(self, x: Array, rng: np.random.Generator) -> Array:
@@ -117,11 +121,10 @@ class Master:
         group = np.unique(planes.group, return_inverse=True)[1]
         groups = int(group.max(initial=-1)) + 1
         unit = cost_scale / max(groups, 1)
-        slope = first.c + first.P @ x
 
         A, row_lo, row_hi, row_unit = self._rows(x, planes, group, scale, unit)
         H = self._hessian(metric, with_cost, scale / np.sqrt(unit), n + groups)
-        c = np.append(slope * scale / unit * with_cost, np.ones(groups))
+        c = np.append(self.slope(x) * scale / unit * with_cost, np.ones(groups))
         lo = np.clip(-radius, first.x_lo - x, first.x_hi - x) / scale
         hi = np.clip(radius, first.x_lo - x, first.x_hi - x) / scale
         free = np.full(groups, np.inf)

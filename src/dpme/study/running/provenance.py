@@ -21,7 +21,7 @@ _PACKAGES = (
 
 def describe() -> dict[str, str]:
     facts = {
-        "processor": _processor(),
+        "processor": processor(),
         "machine": f"{os.cpu_count()} logical cores, "
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}",
         "commit": _commit(Path(dpme.__file__).parents[2]) or _installed_commit() or "unknown",
@@ -36,7 +36,7 @@ def describe() -> dict[str, str]:
     return facts
 
 
-def _processor() -> str:
+def processor() -> str:
     with suppress(OSError):
         if match := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
             return match[1]
