@@ -1,5 +1,7 @@
 """One run: solve an instance, and store the config, solution, history, log and record."""
 
+import csv
+import io
 import json
 import time
 from collections.abc import Callable
@@ -58,7 +60,7 @@ def _solve(
     compile_kernel()
     start_clock(_sizes(problem))
     result = dpme.solve(problem, method=method, verbose=True, **options)
-    history = result.history
+    rounds = {row["outer"] for row in result._rows if "outer" in row}
     outcome = {
         "status": result.status,
         "reason": "" if result.status == "converged" else result.message,
@@ -66,11 +68,11 @@ def _solve(
         "kkt_abs": float(result.kkt_abs),
         "kkt_rel": float(result.kkt_rel),
         "iterations": int(result.iterations),
-        "outer": history["outer"].nunique() if "outer" in history else None,
+        "outer": len(rounds) or None,
         "seconds": float(result.seconds),
     }
     solution = _to_json({"x": np.asarray(result.x).tolist()})
-    return outcome, {"solution.json": solution, "history.csv": history.to_csv(index=False)}
+    return outcome, {"solution.json": solution, "history.csv": _to_csv(result._rows)}
 
 
 def _sizes(problem: Any) -> dict[str, int | None]:
@@ -80,6 +82,16 @@ def _sizes(problem: Any) -> dict[str, int | None]:
     with suppress(dpme.DPMEError):
         sizes["rows"], sizes["columns"] = equivalent.size(problem._lowered)
     return sizes
+
+
+def _to_csv(rows: list[dict[str, float]]) -> str:
+    """`result.history` would import pandas, which takes longer than most runs."""
+    names = dict.fromkeys(["iteration", "seconds", "objective", *(k for row in rows for k in row)])
+    text = io.StringIO()
+    writer = csv.DictWriter(text, names, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
 
 
 def _to_json(fields: dict[str, Any]) -> str:
