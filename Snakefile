@@ -30,7 +30,7 @@ include: "workflow/rules/report.smk"
 
 
 onstart:
-    study.remove_leftovers()
+    study.start(workflow)
 
 
 onsuccess:

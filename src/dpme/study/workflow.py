@@ -21,6 +21,8 @@ from dpme.study.running.supervisor import BUILD_SECONDS, OWNER_VARIABLE
 
 _PLAN_VARIABLE = "DPME_PLAN"
 _SPARE_MINUTES = 10
+_DEFAULT_RATE = (100, 1)
+"""Snakemake's limit on jobs, and the seconds that it applies to."""
 
 
 class Study:
@@ -92,7 +94,11 @@ class Study:
     def instance_memory_mb(self, wildcards: Any) -> int:
         return self._instance_mb[wildcards.key]
 
-    def remove_leftovers(self) -> None:
+    def start(self, workflow: Any) -> None:
+        _lift_rate_limit(workflow.scheduler)
+        self._remove_leftovers()
+
+    def _remove_leftovers(self) -> None:
         """Delete the instance files of a killed study that this one has no use for."""
         wanted = {
             store.instance_file(self._cells[key].instance_key, seed) for key, seed in self._pending
@@ -117,8 +123,12 @@ def open_study(workflow: Any, config: Mapping[str, Any]) -> Study:
     except (DPMEError, OSError) as error:
         sys.exit(f"Error: {error}")
     workflow.register_envvars(_PLAN_VARIABLE)
+    _cap_resources(workflow)
+    return study
 
-    # Snakemake takes --cores on trust, but timings mean nothing on an overbooked machine.
+
+def _cap_resources(workflow: Any) -> None:
+    """Snakemake takes --cores on trust, but timings mean nothing on an overbooked machine."""
     host = {
         "host_cores": available_cpu_count(),
         "host_mb": int(0.8 * psutil.virtual_memory().total / 1e6),
@@ -128,7 +138,16 @@ def open_study(workflow: Any, config: Mapping[str, Any]) -> Study:
         if name not in workflow.global_resources:
             workflow.register_resource(name, amount)
     workflow.resource_scopes.update(dict.fromkeys(host, "local"))
-    return study
+
+
+def _lift_rate_limit(scheduler: Any) -> None:
+    """Under a limit, each job's end adds a timer that wakes the scheduler every second for good.
+
+    In a large study those take a core from the timed runs. A limit of the user's own is kept.
+    """
+    limit = getattr(scheduler, "job_rate_limiter", None)
+    if limit and (limit.max_jobs, limit.timespan) == _DEFAULT_RATE:
+        scheduler.job_rate_limiter = None
 
 
 def _overrides(config: Mapping[str, Any]) -> str:
