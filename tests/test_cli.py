@@ -13,6 +13,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from launcher import mpiexec
 
 import dpme
 from dpme.cli import main
@@ -221,15 +222,12 @@ def test_a_closed_pipe_ends_the_command_quietly():
 
 
 def test_a_read_error_on_one_rank_ends_both(tmp_path):
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent)
-    if mpiexec is None:
-        pytest.skip("the mpich wheel is not installed")
-    local = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1"]
-    local += ["-iface", "lo"] if sys.platform == "linux" else []
     rank = ["-n", "1", *COMMAND, "solve"]
     run = subprocess.run(
-        [*local, *rank, STALL, ":", *rank, tmp_path], capture_output=True, text=True, timeout=120
+        [*mpiexec(), *rank, STALL, ":", *rank, tmp_path],
+        capture_output=True,
+        text=True,
+        timeout=120,
     )
     assert run.returncode == 2
     assert run.stderr.count(f"dpme: error: On rank 1: {tmp_path} has no core file") == 1

@@ -51,7 +51,7 @@ class Driver:
         self._log = Log(request.verbose)
         # Spawned, so that `evaluate` with the same seed still draws fresh samples.
         self._rng = np.random.default_rng(request.seed).spawn(1)[0]
-        getattr(request.method, "prepare", lambda: None)()
+        getattr(request.method, "_prepare", lambda: None)()  # A baseline loads off the clock.
         self._monitor = Monitor(self._problem, self._log, request.callback, request.time_limit)
 
     def on(self, open_recourse: Callable[[int], Recourse]) -> Result:
@@ -183,6 +183,8 @@ class Driver:
             notes.append(f"x has no feasible recourse in {point.sweep.walls[0].place}.")
         elif not verdict.is_feasible:
             notes.append("x breaks the first stage's constraints.")
+        elif status == "stalled" and not judge.resolves(point, self._request.tol):
+            notes.append("The objective is lost in the rounding of its terms. Rescale the model.")
         if len(ends) < self._request.starts:
             notes.append(f"Only {len(ends)} of the {self._request.starts} starts were begun.")
         return Result(

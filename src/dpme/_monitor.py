@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from dpme._log import Log
 from dpme.problems.bilinear import BilinearProblem
 from dpme.problems.fields import Array
@@ -46,5 +48,6 @@ class Monitor:
         self._log.row(row)
         if self._callback is not None:
             size = len(self._problem.first.c) - self._problem.first._auxiliary
-            if self._callback(row | {"x": None if x is None else x[:size].copy()}) is True:
+            answer = self._callback(row | {"x": None if x is None else x[:size].copy()})
+            if answer is True or answer is np.True_:
                 raise _Halt("interrupted")

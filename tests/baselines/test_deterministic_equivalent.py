@@ -5,8 +5,9 @@ from baseline_cases import every_term, infeasible, newsvendor, objective_of, unb
 
 import dpme
 from dpme.baselines import equivalent
-from dpme.baselines.highs import nearest_feasible, solve_with_highs
+from dpme.baselines.highs import solve_with_highs
 from dpme.baselines.objective import Objective
+from dpme.baselines.repair import nearest_feasible
 from dpme.problems.cones import Cone
 
 TERMS = [(), ("Q",), ("w",), ("w0",), ("D", "P", "w0"), ("P", "D", "Q", "w")]

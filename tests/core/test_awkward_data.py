@@ -88,6 +88,20 @@ def test_cancellation_is_never_converged_at_a_wrong_value(origin):
     assert error < (2e-5 if result.status == "converged" else 1e-2)
 
 
+@pytest.mark.parametrize("origin", [1e10, 1e12])
+def test_an_objective_lost_in_rounding_does_not_pass_for_zero(origin):
+    target = origin + DEMAND / 100
+    result = solve({"c": [0]}, q=[1, 1], W=[[1, -1]], T=[[1]], h_lo=target, h_hi=target)
+    assert result.status == "stalled"
+    assert "lost in the rounding" in result.message
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e4])
+def test_an_optimum_of_zero_converges(unit):
+    result = solve({"c": [0], "x_hi": 200 * unit}, q=[3], W=[[1]], T=[[1]], h_lo=unit * DEMAND)
+    assert (result.status, result.objective) == ("converged", pytest.approx(0, abs=1e-8 * unit))
+
+
 @pytest.mark.parametrize("method", ["dpme", "sampled"])
 def test_the_papers_methods_report_infeasible_and_unbounded_problems(method):
     second = {"q": [3], "W": [[1]], "T": [[1]], "h_lo": DEMAND}

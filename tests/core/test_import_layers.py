@@ -21,9 +21,9 @@ HELPERS = {"errors", "_files"}
 
 
 def imported_by(folder):
-    """The parts of dpme that a folder imports anywhere, each with a file that does."""
+    """The parts of dpme that a folder, or with "" the top level, imports, each with a file."""
     parts = {}
-    for path in (SOURCE / folder).rglob("*.py"):
+    for path in (SOURCE / folder).rglob("*.py") if folder else SOURCE.glob("*.py"):
         package = ".".join(path.parent.relative_to(SOURCE.parent).parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
@@ -50,6 +50,17 @@ def test_a_layer_imports_only_those_below_it(layer):
 
 def test_families_only_describe_problems():
     assert set(imported_by("families")) - HELPERS == {"families", "problems"}
+
+
+def test_the_solver_knows_nothing_of_studies():
+    assert "methods" in imported_by("")
+    assert "study" not in imported_by("")
+    assert "cli" not in imported_by("study")
+
+
+def test_every_folder_has_its_place():
+    folders = {path.parent.name for path in SOURCE.glob("*/__init__.py")}
+    assert folders == {*LAYERS, "families", "cli"}
 
 
 def test_importing_dpme_loads_no_heavy_package():

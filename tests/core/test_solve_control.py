@@ -50,6 +50,11 @@ def test_a_callback_that_returns_true_stops_the_solve(method):
     assert result.iterations == 3
 
 
+@pytest.mark.parametrize(("answer", "status"), [(np.True_, "interrupted"), (12, "converged")])
+def test_numpys_true_stops_the_solve_but_the_count_that_write_returns_does_not(answer, status):
+    assert dpme.solve(build(MODEL), callback=lambda row: answer).status == status
+
+
 @each_method
 def test_ctrl_c_returns_a_point_better_than_the_start(method):
     def interrupt(row):

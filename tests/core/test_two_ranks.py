@@ -1,15 +1,14 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import core_ranks
 import numpy as np
 import pytest
 from core_cases import BEST_ORDER, COST, PRICE, newsvendor_cost
+from launcher import mpiexec
 
 import dpme
 
@@ -20,15 +19,9 @@ PATIENCE = 240
 @pytest.fixture(scope="module")
 def on_both_ranks(tmp_path_factory):
     """Gives the outcome of a case, which must be the same on both ranks."""
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent)
-    if mpiexec is None:
-        pytest.skip("the mpich wheel is not installed")
     folder = tmp_path_factory.mktemp("ranks")
-    command = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1"]
-    command += ["-iface", "lo"] if sys.platform == "linux" else []
     run = subprocess.run(
-        [*command, "-n", "2", sys.executable, core_ranks.__file__, folder],
+        [*mpiexec(), "-n", "2", sys.executable, core_ranks.__file__, folder],
         env=os.environ | {"MPIEXEC_TIMEOUT": str(PATIENCE)},  # So that no rank is left behind.
         capture_output=True,
         text=True,

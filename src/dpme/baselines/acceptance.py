@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dpme.baselines.equivalent import Equivalent
-from dpme.baselines.highs import nearest_feasible
 from dpme.baselines.objective import Objective
+from dpme.baselines.repair import nearest_feasible
 from dpme.problems.fields import Array
 from dpme.protocol import Run
 

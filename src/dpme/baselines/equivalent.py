@@ -125,7 +125,7 @@ def _entry_count(problem: BilinearProblem, solver: str) -> int:
     first, second = problem.first, finite_scenarios(problem, solver)
     n2 = second.q.size
     each = n2 + second.W.height + second.W.nnz + second.T.nnz + second.D.nnz + second.Q.nnz
-    each += len(_support(second.w)) * n2
+    each += len(second.w.support()) * n2
     return int(len(second) * each + len(first.c) + len(first.a_lo) + first.A.nnz + first.P.nnz)
 
 
@@ -140,7 +140,7 @@ def finite_scenarios(problem: BilinearProblem, solver: str) -> Scenarios:
     for present, what in (
         (problem.first._cones, "conic constraints in its first stage"),
         (second._cones, "conic constraints in its second stage"),
-        (getattr(second, "_concave", None), "a second-stage cost that is strictly concave in x"),
+        (second._concave, "a second-stage cost that is strictly concave in x"),
     ):
         if present:
             raise SolverUnavailableError(
@@ -182,13 +182,9 @@ def _assemble(parts: list[_Triplets], shape: tuple[int, int]) -> sp.csc_array:
     return matrix
 
 
-def _support(field: Vector) -> Index:
-    return np.union1d(np.flatnonzero(field.base), field.varying)
-
-
 def _outer(left: Vector, right: Vector) -> Matrix:
     """Each scenario's outer product."""
-    used = _support(left)
+    used = left.support()
     products = left.columns()[used, None] * right.columns()
     values = products.reshape(-1, products.shape[-1])
     entries = Vector(values[:, 0], np.arange(len(values)), values)
@@ -197,7 +193,7 @@ def _outer(left: Vector, right: Vector) -> Matrix:
 
 
 def _cubic(second: Scenarios, y_at: Index, n: int) -> Cubic | None:
-    if not second.Q.nnz or not len(_support(second.w)):
+    if not second.Q.nnz or not len(second.w.support()):
         return None
     scenarios = np.arange(len(second))
     as_row = _outer(Vector.shared(np.ones(1)), second.w)

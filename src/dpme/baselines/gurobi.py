@@ -37,9 +37,9 @@ class Gurobi:
 
     def unavailable(self) -> str | None:
         """Why this solver cannot run here, or None. A size limit shows only in `run`."""
-        return refusal(self.prepare)
+        return refusal(self._prepare)
 
-    def prepare(self) -> None:
+    def _prepare(self) -> None:
         """Load the solver and check its licence, so that a timed run need not."""
         open_environment().dispose()
 
@@ -75,7 +75,7 @@ def _try_licence(environment: Any) -> None:
 def _formulate(model: Any, problem: BilinearProblem, x0: Array) -> list[Any]:
     """Fill the model, and return the variables of x."""
     second = equivalent.finite_scenarios(problem, "Gurobi")
-    weighted = bool(second.w.base.any() or len(second.w.varying))
+    weighted = len(second.w.support()) > 0
     if weighted:
         problem, rest = copy.copy(problem), copy.copy(second)
         rest.w0, rest.w = Vector.shared(np.zeros(1)), Vector.shared(np.zeros(len(x0)))

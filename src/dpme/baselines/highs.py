@@ -1,4 +1,4 @@
-"""Linear programs through HiGHS: a whole linear problem, or the repair of a first-stage point."""
+"""Linear programs through HiGHS."""
 
 import math
 from typing import Any
@@ -11,10 +11,8 @@ from dpme.errors import InfeasibleError, ModelError, SolverUnavailableError, Unb
 from dpme.problems.bilinear import BilinearProblem
 from dpme.problems.fields import Array
 from dpme.problems.settings import require_positive
-from dpme.problems.stages import FirstStage
 
 _BYTES_PER_ENTRY = 300
-_ROW_TOLERANCE = 1e-9
 
 
 def solve_with_highs(
@@ -26,7 +24,7 @@ def solve_with_highs(
     model = equivalent.build(problem, "HiGHS", _BYTES_PER_ENTRY)
     if model.H.nnz or model.cubic:
         raise ModelError("HiGHS takes linear problems only, and this one has P, D, Q or w.")
-    v = _minimise(
+    v = minimise(
         model.g,
         model.A,
         (model.lo, model.hi),
@@ -39,31 +37,7 @@ def solve_with_highs(
     return v[: model.n1], problem.sign * float(model.offset + model.g @ v)
 
 
-def satisfies_rows(first: FirstStage, x: Array) -> bool:
-    activity = first.A @ x
-    violation = np.maximum(first.a_lo - activity, activity - first.a_hi)
-    return bool((violation <= _ROW_TOLERANCE).all())
-
-
-def nearest_feasible(first: FirstStage, x: Array) -> Array:
-    """The nearest point of the first stage's set, in the 1-norm."""
-    x = np.clip(x, first.x_lo, first.x_hi)
-    if satisfies_rows(first, x):
-        return x
-    activity = first.A @ x
-    moves = _minimise(
-        np.ones(2 * len(x)),
-        sp.hstack([first.A, -first.A], format="csc"),
-        (np.zeros(2 * len(x)), np.concatenate([first.x_hi - x, x - first.x_lo])),
-        (first.a_lo - activity, first.a_hi - activity),
-        "the first stage",
-        primal_feasibility_tolerance=_ROW_TOLERANCE,
-    )
-    assert moves is not None  # there is no time limit
-    return np.clip(x + moves[: len(x)] - moves[len(x) :], first.x_lo, first.x_hi)
-
-
-def _minimise(
+def minimise(
     c: Array,
     A: sp.csc_array,
     bounds: tuple[Array, Array],

@@ -47,10 +47,9 @@ class Ipopt:
 
     def unavailable(self) -> str | None:
         """Why this solver cannot run here, or None."""
-        missing = [package for package in ("casadi", "threadpoolctl") if not find_spec(package)]
-        return f"IPOPT needs a package: pip install {' '.join(missing)}" if missing else None
+        return None if find_spec("casadi") else "IPOPT needs a package: pip install casadi"
 
-    def prepare(self) -> None:
+    def _prepare(self) -> None:
         """Load the solver, so that a timed run need not."""
         if reason := self.unavailable():
             raise SolverUnavailableError(reason)
@@ -59,7 +58,7 @@ class Ipopt:
         casadi_bridge.load()
 
     def run(self, run: Run) -> Outcome:
-        self.prepare()
+        self._prepare()
         from dpme.baselines import casadi_bridge
 
         model = equivalent.build(run.problem, "IPOPT", _BYTES_PER_ENTRY)

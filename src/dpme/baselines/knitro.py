@@ -44,9 +44,9 @@ class Knitro:
 
     def unavailable(self) -> str | None:
         """Why this solver cannot run here, or None."""
-        return refusal(self.prepare)
+        return refusal(self._prepare)
 
-    def prepare(self) -> None:
+    def _prepare(self) -> None:
         """Load the solver and check its licence, so that a timed run need not."""
         with _licensed():
             pass

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dpme.baselines.highs import nearest_feasible, satisfies_rows
+from dpme.baselines.repair import nearest_feasible, satisfies_rows
 from dpme.errors import InfeasibleError, SolverUnavailableError, UnboundedError
 from dpme.problems.fields import Array
 from dpme.protocol import Outcome, Run, Stop

@@ -13,12 +13,10 @@ from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from dpme.problems.cones import Cone
-from dpme.problems.fields import Array, Index
+from dpme.problems.fields import Array, Index, Mask
 
-Mask = NDArray[np.bool_]
 _DATA = ("c", "a", "h", "lo", "hi", "row_lo", "row_hi")
 
 

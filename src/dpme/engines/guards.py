@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpme.engines.batch import Batch, Engine, Mask, Solution
+from dpme.engines.batch import Batch, Engine, Solution
 from dpme.problems.cones import cone_rows
-from dpme.problems.fields import Array, Index
+from dpme.problems.fields import Array, Index, Mask
 
 _FAR = 1e3
 _FEASIBLE = 2e-8

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from dpme.engines.batch import Batch, Pattern, Solution
 from dpme.engines.units import Units
 from dpme.errors import ModelError
 from dpme.problems.cones import cone_rows
-from dpme.problems.fields import Array, Index, Matrix, Vector
+from dpme.problems.fields import Array, Matrix
+from dpme.problems.products import Product
 from dpme.problems.stages import Scenarios
 
 _NO_WEIGHT = 1e-10
@@ -49,46 +49,18 @@ class Answers:
     smoothing: Array  # the part of the value that is the proximal term
 
 
-class _Product:
-    """Multiplies by each scenario's matrix, the shared entries all at once."""
-
-    def __init__(self, rows: Index, cols: Index, entries: Vector, shape: tuple[int, int]) -> None:
-        shared = entries.base.copy()
-        shared[entries.varying] = 0
-        count = len(entries.varying)
-        self._shared = sp.csr_array((shared, (rows, cols)), shape=shape)
-        self._values, self._cols = entries.values, cols[entries.varying]
-        if count:
-            places = (rows[entries.varying], np.arange(count))
-            self._sum = sp.csr_array((np.ones(count), places), shape=(shape[0], count))
-
-    @classmethod
-    def of(cls, m: Matrix) -> "_Product":
-        return cls(m.rows, m.cols, m.entries, (m.height, m.width))
-
-    @classmethod
-    def transposed(cls, m: Matrix) -> "_Product":
-        return cls(m.cols, m.rows, m.entries, (m.width, m.height))
-
-    def __call__(self, span: slice, v: Array) -> Array:
-        product = self._shared @ v
-        if len(self._cols):
-            product = product + self._sum @ (self._values[:, span] * v[self._cols])
-        return np.asarray(product)
-
-
 class Subproblems:
     def __init__(self, scenarios: Scenarios, units: Units) -> None:
         self.scenarios, self.units = scenarios, units
         s = scenarios
         self._linked = np.unique(s.T.cols)
         self._upper = s.Q.rows <= s.Q.cols
-        self._T, self._Tt, self._W = _Product.of(s.T), _Product.transposed(s.T), _Product.of(s.W)
+        self._T, self._W = Product(s.T), Product(s.W)
         if s.D.nnz:
-            self._D, self._Dt = _Product.of(s.D), _Product.transposed(s.D)
+            self._D = Product(s.D)
         if s.Q.nnz:
-            self._Q = _Product.of(s.Q)
-        self._is_weighted = bool(s.w.base.any() or len(s.w.varying))
+            self._Q = Product(s.Q)
+        self._is_weighted = len(s.w.support()) > 0
         self.has_cross_terms = bool(s.D.nnz) or s._concave is not None
         self.is_convex = not (self._is_weighted or self.has_cross_terms)
 
@@ -140,7 +112,7 @@ class Subproblems:
 
     def _added_cost(self, span: slice, z: Array) -> Array | None:
         s = self.scenarios
-        parts = [self._Dt(span, z[:, None])] if s.D.nnz else []
+        parts = [self._D.transposed(span, z[:, None])] if s.D.nnz else []
         parts += [s._concave.cost(z, span)] if s._concave is not None else []
         return sum(parts[1:], parts[0]) if parts else None
 
@@ -205,7 +177,7 @@ class Subproblems:
 
     def slope(self, span: slice, dual: Array) -> Array:
         """The derivative by z of a value whose derivative by the rows' bounds is `dual`."""
-        return -self._Tt(span, dual)
+        return -self._T.transposed(span, dual)
 
     def violation(self, span: slice, z: Array, y: Array) -> float:
         """The most by which the recourse decisions break a linear row, in the user's units."""

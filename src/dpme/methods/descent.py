@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpme.engines.sweep import Recourse, SweepFailure
+from dpme.methods.history import record
 from dpme.methods.proximity import Proximity
-from dpme.methods.steps import record, require_bounded
+from dpme.methods.runaway import require_bounded
 from dpme.problems.fields import Array
 from dpme.protocol import Run, _Halt
 from dpme.scoring.cuts import Bundle, Point

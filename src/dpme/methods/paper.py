@@ -9,8 +9,8 @@ import numpy as np
 from dpme.engines.sweep import Recourse
 from dpme.engines.union import Union
 from dpme.errors import ModelError
+from dpme.methods.history import record
 from dpme.methods.schedules import Geometric, Linear, Schedule, require_schedule
-from dpme.methods.steps import record
 from dpme.problems.fields import Array
 from dpme.problems.settings import require_count, require_positive
 from dpme.protocol import Outcome, Run

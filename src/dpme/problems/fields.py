@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Index: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
 Span: TypeAlias = slice | Index
 """Some scenarios, by position."""
 
@@ -62,6 +63,16 @@ class Vector:
     def at(self, scenario: int) -> Array:
         return self.columns(slice(scenario, scenario + 1))[:, 0]
 
+    def part(self, index: Index) -> Array:
+        """Some entries as (k, S), or as (k, 1) if none of them varies. Do not write to it."""
+        if len(index) and np.array_equal(index, self.varying):
+            return self.values
+        varies = np.isin(index, self.varying)
+        rows = np.repeat(self.base[index, None], self.count if varies.any() else 1, axis=1)
+        if varies.any():
+            rows[varies] = self.values[np.searchsorted(self.varying, index[varies])]
+        return rows
+
     def take(self, span: Span) -> Vector:
         if not len(self.varying):
             return Vector.shared(self.base)
@@ -78,7 +89,11 @@ class Vector:
         greatest[self.varying] = self.values.max(axis=1)
         return least, greatest
 
-    def ever_finite(self) -> NDArray[np.bool_]:
+    def support(self) -> Index:
+        """The entries that vary or are not zero."""
+        return np.union1d(np.flatnonzero(self.base), self.varying)
+
+    def ever_finite(self) -> Mask:
         """Which entries are finite in some scenario."""
         finite = np.isfinite(self.base)
         finite[self.varying] = [
@@ -86,7 +101,7 @@ class Vector:
         ]
         return np.asarray(finite)
 
-    def equals(self, other: Vector) -> NDArray[np.bool_]:
+    def equals(self, other: Vector) -> Mask:
         """Which entries agree in every scenario."""
         equal = self.base == other.base
         for entry in np.union1d(self.varying, other.varying):

@@ -80,6 +80,16 @@ class Judge:
             noise = min(noise, _COARSEST * abs(point.objective))
         return max(tol / 2 * size, noise)
 
+    def resolves(self, point: Point, tol: float) -> bool:
+        """Where huge terms cancel, rounding could hide a gap that matters.
+
+        An objective within rounding of zero passes only if it is also small as the user reads it.
+        """
+        noise, size = _PRECISION * self.magnitude(point), abs(point.objective)
+        tol = max(tol, _COARSEST)
+        is_zero = size <= min(noise, tol * max(1, abs(point.objective + self._offset)))
+        return is_zero or noise / 10 <= tol * size
+
     def planes(self, centre: Point, bundle: Bundle, concavity: float = CONCAVITY) -> Planes:
         lowering = None if self.recourse.facts.is_convex else concavity * self.magnitude(centre)
         return bundle.planes(centre, self.master.scale(centre.x), lowering)
@@ -143,10 +153,8 @@ class Judge:
         stationarity = errors.error / max(1.0, errors.gradient_size)
         stationarity = min(stationarity, errors.gap / allowed * tol / 2)
         kkt_rel = max(feasibility, stationarity)
-        # Where huge terms cancel, rounding could hide a gap that matters.
-        noise, size = _PRECISION * self.magnitude(centre), abs(centre.objective)
-        resolved = size <= noise or noise / 10 <= max(tol, _COARSEST) * size
-        critical = feasible and resolved and errors.gap <= allowed and kkt_rel <= tol
+        critical = feasible and errors.gap <= allowed and kkt_rel <= tol
+        critical = critical and self.resolves(centre, tol)
         return Verdict(centre, max(violation, errors.error), kkt_rel, feasible, critical)
 
     def start_violation(self, x0: Array) -> float:

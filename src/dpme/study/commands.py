@@ -47,8 +47,6 @@ def ui(port: int) -> int:
         return _fail(f"MLflow is missing: {_INSTALL}.")
     if not store.MLFLOW_DATABASE.exists():
         return _fail(f"There is no {store.MLFLOW_DATABASE} here. Run a study in this folder first.")
-    if not 0 < port < 65536:
-        return _fail(f"The port is {port}, but must be from 1 to 65535.")
     try:
         socket.create_server(("127.0.0.1", port)).close()
     except OSError as error:

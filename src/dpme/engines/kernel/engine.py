@@ -10,11 +10,12 @@ import numba
 import numpy as np
 from numba.core import event
 
-from dpme.engines.batch import Batch, Mask, Solution
+from dpme.engines.batch import Batch, Solution
 from dpme.engines.kernel.interior import solve_lanes
 from dpme.engines.kernel.lanes import WIDTH, store
 from dpme.engines.kernel.symbolic import Plan, plan_for, without_upper_bounds
 from dpme.engines.kernel.workspace import allocate, carve, load_programs, store_solutions, unchecked
+from dpme.problems.fields import Mask
 
 _PILOT = 32
 _FEWEST_FOR_PILOT = 16 * _PILOT

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpme.problems.fields import Index, Vector
-from dpme.problems.modelling.forms import Form, Mask
+from dpme.problems.fields import Index, Mask, Vector
+from dpme.problems.modelling.forms import Form
 from dpme.problems.modelling.slots import MatrixTable, Table
 from dpme.problems.modelling.stage import Stage
 

@@ -15,11 +15,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from dpme.problems.fields import Array, Index
+from dpme.problems.fields import Array, Index, Mask
 
-Mask: TypeAlias = NDArray[np.bool_]
 Shape: TypeAlias = tuple[int, ...]
 _COLUMNS = ("entry", "left", "right", "slot", "coef")
 

@@ -114,10 +114,9 @@ class LoweredSecond:
             scenarios._concave = self._concave.concave(theta)
         return scenarios
 
-    def decisions(self, y: Array, dual: Array | None) -> Array:
+    def decisions(self, y: Array, dual: Array) -> Array:
         """The user's variables as (S, k), from the solutions and the multipliers of the rows."""
         if self.is_dualised:
-            assert dual is not None
             y = 0.0 - dual
         return np.ascontiguousarray((self._reader @ y[:, : self._reader.shape[1]].T).T)
 

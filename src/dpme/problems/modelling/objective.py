@@ -16,9 +16,9 @@ import numpy as np
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 
-from dpme.problems.fields import Array, Index
+from dpme.problems.fields import Array, Index, Mask
 from dpme.problems.modelling import affine
-from dpme.problems.modelling.forms import Form, Mask, reduction, total
+from dpme.problems.modelling.forms import Form, reduction, total
 from dpme.problems.modelling.signs import Signs
 from dpme.problems.modelling.stage import Stage, Term
 

@@ -96,7 +96,7 @@ class TwoStageProblem:
             variable.save_value(x[start : start + variable.size].reshape(variable.shape).copy())
             start += variable.size
 
-    def _decisions(self, x: Array, y: Array, dual: Array | None = None) -> Array:
+    def _decisions(self, x: Array, y: Array, dual: Array) -> Array:
         """The user's second-stage variables, joined as (S, k), from the lowered solutions."""
         second = self._compile()[1]
         second.require_probabilities(x)

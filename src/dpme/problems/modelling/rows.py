@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from dpme.errors import InfeasibleError
-from dpme.problems.fields import Array, Index, Vector
+from dpme.problems.fields import Array, Index, Mask, Vector
 from dpme.problems.modelling import text
-from dpme.problems.modelling.forms import Form, Mask, stack
+from dpme.problems.modelling.forms import Form, stack
 from dpme.problems.modelling.slots import MatrixTable, Table
 from dpme.problems.modelling.stage import Rows, Stage
 
@@ -113,7 +113,7 @@ class Layout:
     def _uncrossed(self, lo: Vector, hi: Vector) -> Vector:
         """Refuse bounds that cross, unless by rounding, and then raise the upper one."""
         suspect = np.flatnonzero(lo.extremes()[1] > hi.extremes()[0])
-        lower, upper = np.broadcast_arrays(_rows(lo, suspect), _rows(hi, suspect))
+        lower, upper = np.broadcast_arrays(lo.part(suspect), hi.part(suspect))
         if not (lower > upper).any():
             return hi
         is_close = np.isclose(lower, upper, _ROUNDING, _ROUNDING)
@@ -148,11 +148,3 @@ def _part(vector: Vector, start: int, stop: int) -> Vector:
     if span.start == span.stop:
         return Vector.shared(vector.base[start:stop])
     return Vector(vector.base[start:stop], vector.varying[span] - start, vector.values[span])
-
-
-def _rows(vector: Vector, index: Index) -> Array:
-    is_varying = np.isin(index, vector.varying)
-    rows = np.repeat(vector.base[index, None], vector.count if is_varying.any() else 1, axis=1)
-    if is_varying.any():
-        rows[is_varying] = vector.values[np.searchsorted(vector.varying, index[is_varying])]
-    return rows

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpme.errors import ModelError
-from dpme.problems.fields import Array, Vector
-from dpme.problems.modelling.forms import Form, Mask
+from dpme.problems.fields import Array, Mask, Vector
+from dpme.problems.modelling.forms import Form
 from dpme.problems.modelling.slots import MatrixTable
 from dpme.problems.modelling.stage import Stage
 

@@ -19,9 +19,9 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from dpme.errors import ModelError
 from dpme.problems.cones import Cone
-from dpme.problems.fields import Array, Index
+from dpme.problems.fields import Array, Index, Mask
 from dpme.problems.modelling import affine, calculus, conic, text
-from dpme.problems.modelling.forms import Form, Mask, Shape, positions
+from dpme.problems.modelling.forms import Form, Shape, positions
 from dpme.problems.modelling.shadows import Shadows
 from dpme.problems.modelling.slots import Slots
 

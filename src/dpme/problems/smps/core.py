@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from dpme.errors import ModelError
-from dpme.problems.smps.lines import Catalogue, Line, Section, is_number, parse_file
+from dpme.problems.smps.catalogue import Catalogue
+from dpme.problems.smps.lines import Line, Section, is_number, parse_file
 
 Kind = Literal["coefficient", "rhs", "range", "lower", "upper"]
 

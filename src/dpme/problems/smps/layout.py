@@ -135,19 +135,13 @@ def _vector(base: Array, varying: Index, values: Array) -> Vector:
     return Vector(base, varying, values)
 
 
-def _part(vector: Vector, entries: Index) -> Array:
-    """Some entries, which include all that vary, in every scenario."""
-    varying = np.searchsorted(entries, vector.varying)
-    return Vector(vector.base[entries], varying, vector.values).columns()
-
-
 def _row_bounds(types: np.ndarray, rhs: Vector, ranges: Vector) -> tuple[Vector, Vector]:
     varying = np.union1d(rhs.varying, ranges.varying)
     bounds = []
     for side, open_type in (-1, "L"), (1, "G"):
         base = _row_bound(side, types == open_type, types == "E", rhs.base, ranges.base)
         kinds = types[varying, None]
-        parts = _part(rhs, varying), _part(ranges, varying)
+        parts = rhs.part(varying), ranges.part(varying)
         values = _row_bound(side, kinds == open_type, kinds == "E", *parts)
         kept = (values != values[:, :1]).any(axis=1)
         bounds.append(_vector(base, varying[kept], values if kept.all() else values[kept]))
@@ -171,7 +165,7 @@ def _require_room(lo: Vector, hi: Vector, kind: str, names: list[str], items: li
     """The array form checks this too, but knows no names."""
     varying = np.union1d(lo.varying, hi.varying)
     for entries, lower, upper in (
-        (varying, _part(lo, varying), _part(hi, varying)),
+        (varying, lo.part(varying), hi.part(varying)),
         (np.arange(lo.size), lo.base[:, None], hi.base[:, None]),
     ):
         lower, upper = np.broadcast_arrays(lower, upper)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dpme.errors import ModelError
+from dpme.problems.smps.catalogue import Catalogue
 from dpme.problems.smps.core import Core
-from dpme.problems.smps.lines import Catalogue, Line, Section, parse_file
+from dpme.problems.smps.lines import Line, Section, parse_file
 
 _SECTIONS = ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS")
 

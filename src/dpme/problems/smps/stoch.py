@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from dpme.problems.memory import require_memory
+from dpme.problems.smps.catalogue import Catalogue
 from dpme.problems.smps.core import BOUND_SIDES, Core, Entry, pairs
 from dpme.problems.smps.distributions import Continuous, Discrete, Source
-from dpme.problems.smps.lines import Catalogue, Line, Section, is_number, parse_file
+from dpme.problems.smps.lines import Line, Section, is_number, parse_file
 from dpme.problems.smps.periods import Periods
 
 _SECTIONS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")

@@ -13,7 +13,7 @@ from dpme.study import store, targets
 _PACKAGE = Path(dpme.__file__).parent
 _SELECTED = ("methods", "baselines", "families")
 """Folders from which only the files that a target imports count."""
-_UNRELATED = ("study", "cli", "cli.py", "__main__.py")
+_UNRELATED = ("study", "cli", "__main__.py")
 
 
 class Fingerprints:

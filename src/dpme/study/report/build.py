@@ -15,6 +15,7 @@ from dpme.study.report import figures, formats, published, results, tables
 from dpme.study.report.canvas import Figure
 from dpme.study.report.formats import Table
 from dpme.study.report.results import Row
+from dpme.study.report.runs import runs_csv
 
 _TABLE_FORMATS = {"csv": formats.to_csv, "md": formats.to_markdown, "tex": formats.to_latex}
 _LISTING = ".files"
@@ -39,7 +40,7 @@ def build_report(plan: Plan, plan_key: str) -> str:
         for figure in section.figures:
             stem = f"figures/{figure.name}"
             files |= {f"{stem}.pdf": figure.pdf, f"{stem}.png": figure.png}
-    files |= {"runs.csv": tables.runs_csv(rows), "report.html": _page(plan, rows, sections)}
+    files |= {"runs.csv": runs_csv(rows), "report.html": _page(plan, rows, sections)}
 
     folder = store.RESULTS / plan.name
     with FileLock(store.STORE / "report.lock"):  # The job of a killed study may still be at work.

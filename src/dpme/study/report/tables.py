@@ -1,4 +1,4 @@
-"""runs.csv, and each experiment's tables of sizes and results."""
+"""Each experiment's tables of sizes and results."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -6,19 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dpme.study import records, store
+from dpme.study import records
 from dpme.study.plan import Experiment
 from dpme.study.report import results
-from dpme.study.report.formats import Column, Table, csv_text
-from dpme.study.report.results import ETA, SCENARIOS, Row
+from dpme.study.report.formats import Column, Table
+from dpme.study.report.results import SCENARIOS, Row
 
-FORMAT_VERSION = 1
-_NAMED_AXES = (SCENARIOS, "instance.sigma", ETA, "instance", "threads", "time_limit")
-_RUN_COLUMNS = (
-    *("experiment", "family", "scenarios", "sigma", "eta", "seed", "solver", "status"),
-    *("objective", "kkt_abs", "kkt_rel", "iterations", "seconds", "gap", "outer", "peak_mb"),
-    *("threads", "time_limit", "reason"),
-)
 _MEASURES = (
     Column("outer", "Outer", ".1f", spread=True),
     Column("iterations", "Iterations", ".1f", spread=True),
@@ -35,12 +28,6 @@ _CAPTION = (
     "best objective of any solver on that instance. For the decomposition methods, iterations are "
     "sweeps over the scenarios."
 )
-
-
-def runs_csv(rows: Sequence[Row]) -> str:
-    swept = [key for key in results.axes(rows) if key not in _NAMED_AXES]
-    keys = [*_RUN_COLUMNS, *swept, "folder", "commit", "format_version"]
-    return csv_text(keys, map(_run_line, rows))
 
 
 def sizes(experiment: Experiment, rows: Sequence[Row]) -> Table | None:
@@ -97,27 +84,6 @@ def means(runs: Sequence[Row]) -> dict[str, Any]:
         if len(values) > 1 and np.isfinite(values).all():
             line[f"{name}_sd"] = float(values.std(ddof=1))
     return line
-
-
-def _run_line(row: Row) -> dict[str, Any]:
-    cell, record = row.cell, row.record
-    return {
-        **cell.axes,
-        **{name: getattr(record, name) for name in (*records.METRICS, "status", "reason")},
-        "experiment": cell.experiment,
-        "family": cell.family,
-        "scenarios": row.scenarios,
-        "sigma": cell.instance.get("sigma"),
-        "eta": cell.axes.get(ETA),
-        "seed": row.seed,
-        "solver": cell.solver,
-        "gap": row.gap,
-        "threads": record.threads,
-        "time_limit": cell.options["time_limit"],
-        "folder": None if cell.excuse else store.run_folder(cell.key, row.seed).as_posix(),
-        "commit": record.environment.get("commit"),
-        "format_version": FORMAT_VERSION,
-    }
 
 
 def _instance_columns(rows: Sequence[Row]) -> list[Column]:

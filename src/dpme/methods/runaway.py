@@ -1,20 +1,13 @@
-"""What follows a sweep: its row of the history, and the accelerated method's runaway test."""
+"""Tell an unbounded problem by the length of the steps that it allows."""
 
 import numpy as np
 
-from dpme.engines.sweep import Recourse
 from dpme.errors import UnboundedError
 from dpme.problems.fields import Array
 from dpme.protocol import Run
-from dpme.scoring.cuts import Point
 
 _RUNAWAY = 1e9
 """A step outwards of so many natural units, past every bound, is taken as unbounded."""
-
-
-def record(run: Run, recourse: Recourse, x: Array, point: Point, outer: int, step: float) -> None:
-    scenarios = recourse.facts.count
-    run.record(x, point.objective, outer=outer, gamma=point.gamma, step=step, scenarios=scenarios)
 
 
 def require_bounded(run: Run, before: Array, x: Array) -> None:

@@ -1,0 +1,44 @@
+"""runs.csv, with one row a run. docs/studies.md describes its columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dpme.study import records, store
+from dpme.study.report import results
+from dpme.study.report.formats import csv_text
+from dpme.study.report.results import ETA, SCENARIOS, Row
+
+FORMAT_VERSION = 1
+_NAMED_AXES = (SCENARIOS, "instance.sigma", ETA, "instance", "threads", "time_limit")
+_RUN_COLUMNS = (
+    *("experiment", "family", "scenarios", "sigma", "eta", "seed", "solver", "status"),
+    *("objective", "kkt_abs", "kkt_rel", "iterations", "seconds", "gap", "outer", "peak_mb"),
+    *("threads", "time_limit", "reason"),
+)
+
+
+def runs_csv(rows: Sequence[Row]) -> str:
+    swept = [key for key in results.axes(rows) if key not in _NAMED_AXES]
+    keys = [*_RUN_COLUMNS, *swept, "folder", "commit", "format_version"]
+    return csv_text(keys, map(_run_line, rows))
+
+
+def _run_line(row: Row) -> dict[str, Any]:
+    cell, record = row.cell, row.record
+    return {
+        **cell.axes,
+        **{name: getattr(record, name) for name in (*records.METRICS, "status", "reason")},
+        "experiment": cell.experiment,
+        "family": cell.family,
+        "scenarios": row.scenarios,
+        "sigma": cell.instance.get("sigma"),
+        "eta": cell.axes.get(ETA),
+        "seed": row.seed,
+        "solver": cell.solver,
+        "gap": row.gap,
+        "threads": record.threads,
+        "time_limit": cell.options["time_limit"],
+        "folder": None if cell.excuse else store.run_folder(cell.key, row.seed).as_posix(),
+        "commit": record.environment.get("commit"),
+        "format_version": FORMAT_VERSION,
+    }
