@@ -14,48 +14,53 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
+from common import describe_machine, heading, row
+
 import dpme
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "power_planning.py"
+
+
+def figures(result: dpme.Result, seconds: float) -> list[str]:
+    return [f"{seconds:.2f}", f"{result.objective:.6f}", result.status]
 
 
 def compare_forms(scenarios: int, repeats: int) -> None:
     in_cvxpy = runpy.run_path(str(EXAMPLE))["in_cvxpy"]
     dpme.solve(dpme.families.power_planning(100))
     instance = dpme.families.power_planning(scenarios)
-    print(f"Power planning, {scenarios:,} scenarios, least time of {repeats}")
-    for name, build in ("array form", lambda arrays: arrays), ("cvxpy form", in_cvxpy):
+    for form, build in ("as arrays", lambda arrays: arrays), ("in cvxpy", in_cvxpy):
         seconds = []
         for _ in range(repeats):
             start = time.perf_counter()
             result = dpme.solve(build(instance), x0=instance.start)
             seconds.append(time.perf_counter() - start)
-        print(f"  {name:12} {min(seconds):8.2f} s  {result.objective:12.6f}  {result.status}")
+        name = f"power planning, S = {scenarios:,}, {form}"
+        row(name, "accelerated", *figures(result, min(seconds)), "")
 
 
-def solve_grid(method: str, scenarios: int, side: int, time_limit: float) -> str:
+def solve_grid(method: str, scenarios: int, side: int, time_limit: float) -> list[str]:
     dpme.solve(dpme.families.interdiction(10, rows=2, columns=2), method)
     problem = dpme.families.interdiction(scenarios, rows=side, columns=side)
     start = time.perf_counter()
     try:
         result = dpme.solve(problem, method, time_limit=time_limit)
     except dpme.DPMEError as error:
-        return f"failed: {error}"
+        return ["", "", f"failed: {error}", ""]
     seconds = time.perf_counter() - start
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    return f"{seconds:8.2f} s  {result.objective:12.6f}  {result.status}, peak {peak:.2f} GB"
+    return [*figures(result, seconds), f"{peak:.2f}"]
 
 
 def compare_methods(methods: list[str], scenarios: int, side: int, time_limit: float) -> None:
-    print(f"Interdiction, {side} x {side} grid, {scenarios:,} scenarios, limit {time_limit:g} s")
     for method in methods:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             try:
-                line = pool.submit(solve_grid, method, scenarios, side, time_limit).result()
+                cells = pool.submit(solve_grid, method, scenarios, side, time_limit).result()
             except BrokenProcessPool:
-                line = "failed: the process was killed, perhaps for lack of memory"
-        print(f"  {method:12} {line}", flush=True)
+                cells = ["", "", "killed, perhaps for lack of memory", ""]
+        row(f"interdiction, {side} x {side}, S = {scenarios:,}", method, *cells)
 
 
 def main() -> None:
@@ -69,8 +74,11 @@ def main() -> None:
     add("--grid-scenarios", type=int, default=5000, help="scenarios of interdiction")
     add("--side", type=int, default=10, help="rows and columns of the grid")
     add("--methods", nargs="+", default=["accelerated", "ipopt"], help="for the grid")
-    add("--time-limit", type=float, default=600, help="seconds for each solve of the grid")
+    add("--time-limit", type=float, default=240, help="seconds for each solve of the grid")
     options = parser.parse_args()
+    describe_machine()
+    columns = ("problem", "solver", "seconds", "objective", "status", "peak GB")
+    heading("The cvxpy form and interdiction", *columns)
     if options.only != "grid":
         compare_forms(options.power_scenarios, options.repeats)
     if options.only != "forms":

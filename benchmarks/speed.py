@@ -94,7 +94,7 @@ def sizes():
     ]
     for name, problem in problems:
         times = microseconds(problem, [PiqpEngine(1e-8)], some=16, repeats=3)
-        library = f"{times['piqp']:,.0f} ({times['piqp'] / times['kernel']:.1f}x)"
+        library = f"{times['piqp']:,.0f} ({times['piqp'] / times['kernel']:.2g}x)"
         choice = open_locally(Setup(problem, "auto", 1), 0).facts.engine
         shape = (problem.scenarios.q.size, problem.scenarios.W.height)
         row(name, *shape, f"{times['kernel']:,.0f}", library, choice)
