@@ -1,4 +1,5 @@
 # make study [OVERRIDES="study=smoke"]   install into .venv and run a study
+# make reference                         run study=paper, and copy its results to results/reference/
 # make test                              install into .venv and run the tests
 # make lint                              check style and types
 
@@ -11,10 +12,14 @@ BIN := .venv/bin
 export DPME_OVERRIDES := $(value OVERRIDES)
 unexport OVERRIDES
 
-.PHONY: study test lint
+.PHONY: study reference test lint
 
 study: .venv/installed-study
 	$(BIN)/snakemake --cores $(CORES) --config overrides="$$DPME_OVERRIDES"
+
+reference: .venv/installed-study
+	$(BIN)/snakemake --cores $(CORES) --config overrides="study=paper"
+	cp -R results/paper/runs.csv results/paper/tables results/paper/figures results/reference/
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest

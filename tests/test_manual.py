@@ -3,20 +3,20 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-
-ROOT = Path(__file__).parents[1]
-
-
-def blocks(page, language="python"):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+from launcher import mpiexec
+from manual import PAGES, blocks
 
 
 def printed_by(page, capsys):
     exec("\n".join(blocks(page)), {})
     return capsys.readouterr().out
+
+
+def test_every_page_with_python_has_a_test():
+    pages = {page.stem for page in PAGES if blocks(page)} - {"README"}
+    assert pages == {"baselines", "clusters", "errors", "extending", "methods", "modelling"}
 
 
 def test_the_readme_shows_what_its_model_prints(capsys):
@@ -39,17 +39,13 @@ def test_the_baselines_page_converges():
 
 
 def test_the_clusters_page_solves_shares_on_two_ranks():
-    mpiexec = Path(sys.executable).with_name("mpiexec")
-    if not mpiexec.exists():
-        pytest.skip("the mpich wheel is not installed")
-    launch = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo", "-n", "2"]
-    command = [*launch, sys.executable, "-c", blocks("docs/clusters.md")[0]]
+    command = [*mpiexec(), "-n", "2", sys.executable, "-c", blocks("docs/clusters.md")[0]]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
     assert done.stdout.startswith("converged")
 
 
 def test_every_link_in_the_manual_leads_to_a_file_and_a_heading():
-    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+    for page in PAGES:
         text = re.sub(r"```.*?```|`.*?`", "", page.read_text(), flags=re.DOTALL)
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
             target = page.parent / name if name else page
