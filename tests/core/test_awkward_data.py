@@ -141,6 +141,19 @@ def test_open_and_curved_limits_on_the_recourse(recourse):
     assert_reaches(result, whole.solve("CLARABEL"), rel=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e-10, 1e-12])
+def test_a_logarithm_of_a_tiny_quantity_is_never_converged_outside_its_domain(unit):
+    x, y, d = cp.Variable(nonneg=True), cp.Variable(), cp.Parameter()
+    second = cp.Problem(cp.Minimize(np.log(unit) - cp.log(y)), [y <= x - d])
+    problem = dpme.TwoStageProblem(cp.Problem(cp.Minimize(x / unit)), second, {d: [unit] * 2})
+    try:
+        result = dpme.solve(problem)
+    except dpme.DPMEError as error:
+        assert "No engine could solve" in str(error)
+    else:
+        assert result.status != "converged" or result.objective == pytest.approx(2, rel=1e-4)
+
+
 def test_a_cube_in_large_units_is_rebalanced():
     def optimum(size):
         x, y, d = cp.Variable(nonneg=True), cp.Variable(), cp.Parameter()

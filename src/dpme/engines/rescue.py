@@ -102,7 +102,9 @@ def _penalised(engines: Sequence[Engine], batch: Batch, price: float) -> Solutio
     c = np.vstack([batch.c, np.full((2 * p.m, batch.c.shape[1]), price)])
     pattern = replace(elastic.pattern, h_rows=p.h_rows, h_cols=p.h_cols)
     found = solve_in_turn(engines, replace(elastic, pattern=pattern, c=c, h=batch.h))
-    is_exact = found.v[p.n :].sum(axis=0) <= 10 * FEASIBILITY
+    missed, cost = found.v[p.n :].sum(axis=0), np.abs(batch.c * found.v[: p.n]).sum(axis=0)
+    # At the edge of a logarithm's domain, even a rounding error is worth much of the cost.
+    is_exact = (missed <= 10 * FEASIBILITY) & (price * missed <= 1e-5 * (1 + cost))
     return Solution(found.v[: p.n], found.dual, found.solved & is_exact)
 
 
