@@ -8,9 +8,9 @@ from dpme.families import interdiction, power_planning
 
 SEEDS = (1, 2)
 PROBLEMS = {
-    "power planning, S = 2,000": [power_planning(2000, seed) for seed in SEEDS],
-    "transport, S = 200": [transport(200, seed=seed) for seed in SEEDS],
-    "interdiction, S = 50": [interdiction(50, seed) for seed in SEEDS],
+    "power planning, S = 1,000": [power_planning(1000, seed) for seed in SEEDS],
+    "transport, S = 100": [transport(100, seed=seed) for seed in SEEDS],
+    "interdiction, S = 30": [interdiction(30, seed) for seed in SEEDS],
 }
 CHANGES = {
     "MUMPS's own ordering": {"mumps_pivot_order": 7},

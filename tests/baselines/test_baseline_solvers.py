@@ -100,6 +100,15 @@ def raise_interrupt(row):
     raise KeyboardInterrupt
 
 
+@pytest.fixture
+def hearing_ctrl_c():
+    """A shell's background jobs inherit an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("hearing_ctrl_c")
 @pytest.mark.parametrize(
     "callback", [lambda row: True, raise_interrupt, lambda row: signal.raise_signal(signal.SIGINT)]
 )
