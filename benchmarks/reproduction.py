@@ -47,15 +47,34 @@ def number(value, style):
     return "-" if np.isnan(value) else format(value, "z" + style).replace("e-0", "e-")
 
 
+def label(cell):
+    return cell.solver + (f", eta = {cell.eta:,.0f}" if cell.eta else "")
+
+
 def published(cells, axis, measures):
     for _, cell in cells.iterrows():
-        name = cell.solver + (f", eta = {cell.eta:,.0f}" if cell.eta else "")
         count = "not run" if np.isnan(cell["size"]) else f"{cell['sum']:.0f} of {cell['size']:.0f}"
         texts = [number(cell[key], MEASURES[key][1]) for key in measures]
         if not np.isnan(cell.replications):
             theirs = (number(cell[f"{key}_paper"], MEASURES[key][2]) for key in measures)
             texts = [f"{ours} / {other}" for ours, other in zip(texts, theirs, strict=True)]
-        row(f"{cell[axis]:,g}", name, count, *texts)
+        row(f"{cell[axis]:,g}", label(cell), count, *texts)
+
+
+def misses(cells, runs):
+    """The cells in which our `dpme` or `sampled` is more than 0.005 above the paper's."""
+    columns = ("sigma", "solver", "above the paper", "standard error", "from `stalled` runs")
+    heading("Misses", *columns)
+    by_cell = runs.groupby([*INSTANCE, "solver", "eta"], observed=True)
+    for _, cell in cells.query(
+        "solver != 'ipopt' and objective > objective_paper + 0.005"
+    ).iterrows():
+        own = by_cell.get_group((*cell[INSTANCE], cell.solver, cell.eta))
+        share = own.excess[~own.converged].sum() / own.excess.sum()
+        miss = cell.objective - cell.objective_paper
+        row(
+            f"{cell.sigma:g}", label(cell), f"{miss:.3f}", f"{own.excess.sem():.3f}", f"{share:.0%}"
+        )
 
 
 def speed(runs):
@@ -82,6 +101,7 @@ def main():
         measures = [key for key in MEASURES if key != "outer" or experiment == "sampling"]
         heading(experiment, symbol, "solver", "converged", *(MEASURES[key][0] for key in measures))
         published(cells[cells.experiment == experiment], axis, measures)
+    misses(cells, runs)
     speed(runs.query("experiment == 'fixed'"))
     interdiction(runs.query("experiment == 'interdiction'"))
 

@@ -62,7 +62,7 @@ def test_the_manuals_tables_are_made_from_these_runs():
         part for part in subprocess.check_output(script, text=True).split("\n\n") if "|" in part
     ]
     page = (ROOT / "docs" / "reproduction.md").read_text(encoding="utf-8")
-    assert len(tables) == 4
+    assert len(tables) == 5
     assert [table for table in tables if table not in page] == []
 
 
