@@ -1,14 +1,12 @@
 import itertools
-import re
 import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
+from manual import ROOT, blocks
 
 import dpme
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
@@ -56,8 +54,8 @@ def test_power_planning_reaches_the_familys_optimum(run):
 
 
 def test_the_manuals_blocks_run_and_agree_with_their_comments():
-    page, names = (ROOT / "docs" / "modelling.md").read_text(), {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    names = {}
+    exec("\n".join(blocks("docs/modelling.md")), names)
     assert names["effort"].value == pytest.approx(10 / 21, abs=1e-3)
     np.testing.assert_allclose(names["attack"].value, [0, 0, 1], atol=1e-4)
     profit, cost = (dpme.solve(names[name]).objective for name in ("problem", "arrays"))

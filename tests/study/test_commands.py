@@ -6,9 +6,9 @@ import sys
 import zipfile
 from pathlib import Path
 
-from dpme.study.commands import init, ui
+from manual import ROOT
 
-ROOT = Path(__file__).parents[2]
+from dpme.study.commands import init, ui
 
 
 def test_init_keeps_the_users_files_and_restores_missing_ones(project, capsys):
