@@ -12,7 +12,7 @@ BIN := .venv/bin
 # A file's tests stay with one worker, so that its fixtures, such as an MPI launch, run once.
 PYTEST := $(BIN)/python -m pytest --numprocesses $(CORES:all=logical) --dist loadfile
 # Or else every worker would compile the kernel, and write the same cache.
-COMPILE := $(BIN)/python -c "import dpme.solvers; dpme.solvers.compile_everything()"
+COMPILE := $(BIN)/python -c "import dpme.engines; dpme.engines.compile_everything()"
 # Some of the pinned versions have no wheel for Intel Macs, so pip chooses there.
 PINS := $(if $(findstring Darwin x86_64,$(shell uname -sm)),,--constraint constraints.txt)
 
@@ -36,7 +36,7 @@ test: .venv/installed-dev
 
 quick: .venv/installed-dev
 	$(COMPILE)
-	$(PYTEST) -m "not slow" tests/core tests/baselines tests/smps tests/test_cli.py tests/test_public_names.py
+	$(PYTEST) -m "not slow" --ignore tests/study --ignore tests/frontends/cvxpy_form
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

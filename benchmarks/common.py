@@ -59,7 +59,7 @@ def run_sections(parser, sections):
     warnings.simplefilter("ignore", UserWarning)
     describe_machine()
     print("\n" + ", ".join(f"{name} {version(name)}" for name in LIBRARIES))
-    dpme.solvers.compile_kernel()
+    dpme.engines.compile_kernel()
     warm_up()
     for name in options.sections or by_name:
         try:

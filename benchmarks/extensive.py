@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from common import Run
 
 from dpme.baselines import equivalent
-from dpme.problems.lowered import lower
+from dpme.frontends.lowered import lower
 
 GAP = 1e-4
 _MARK = 1234.56789

@@ -39,8 +39,8 @@ from models import MODELS, machine_capacity
 from speed import GAMMA, microseconds, perturb, with_matrices
 
 import dpme
+from dpme.engines.piqp import PiqpEngine
 from dpme.families import power_planning
-from dpme.solvers.piqp import PiqpEngine
 
 OUTSIDE_CONVEX = (
     "assemble_to_order",

@@ -57,7 +57,7 @@ def main():
 
     warnings.simplefilter("ignore", UserWarning)
     describe_machine()
-    dpme.solvers.compile_kernel()
+    dpme.engines.compile_kernel()
     heading("SMPS problems", "problem", "scenarios", "accelerated", "dpme", "HiGHS")
     for name in options.names or optima:
         problem = dpme.read_smps(options.folder / name, relax_integers=True)

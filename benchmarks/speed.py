@@ -23,14 +23,14 @@ from common import (
 )
 
 import dpme
+from dpme.engines.clarabel import ClarabelEngine
+from dpme.engines.gurobi import GurobiEngine
+from dpme.engines.piqp import PiqpEngine
 from dpme.families import interdiction, power_planning
-from dpme.problems.lowered import lower
-from dpme.problems.model import SECOND_FIELDS
+from dpme.frontends.lowered import lower
+from dpme.model.canonical import SECOND_FIELDS
 from dpme.recourse.local import Setup, open_locally
 from dpme.recourse.sweep import Query
-from dpme.solvers.clarabel import ClarabelEngine
-from dpme.solvers.gurobi import GurobiEngine
-from dpme.solvers.piqp import PiqpEngine
 
 GAMMA = 1e-3
 MPIEXEC = [str(Path(sys.executable).with_name("mpiexec")), "-launcher", "fork"]
@@ -205,6 +205,6 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")
     describe_machine()
-    dpme.solvers.compile_kernel()
+    dpme.engines.compile_kernel()
     for section in chosen:
         SECTIONS[section]()

@@ -16,13 +16,13 @@ from dpme.errors import (
     SolverUnavailableError,
     UnboundedError,
 )
-from dpme.problems.bilinear import BilinearProblem, load
-from dpme.problems.risk import CVaR
-from dpme.problems.smps import read_smps
-from dpme.problems.stages import FirstStage, Scenarios
+from dpme.frontends.arrays.problem import BilinearProblem, load
+from dpme.frontends.arrays.stages import FirstStage, Scenarios
+from dpme.frontends.smps import read_smps
+from dpme.model.risk import CVaR
 
 if TYPE_CHECKING:
-    from dpme.problems.modelling import TwoStageProblem
+    from dpme.frontends.cvxpy import TwoStageProblem
 
 __all__ = [
     "Assessment",
@@ -56,7 +56,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """cvxpy is slow to import, so it loads only for those who model with it."""
     if name == "TwoStageProblem":
-        from dpme.problems.modelling import TwoStageProblem
+        from dpme.frontends.cvxpy import TwoStageProblem
 
         return TwoStageProblem
     raise AttributeError(f"module 'dpme' has no attribute {name!r}")

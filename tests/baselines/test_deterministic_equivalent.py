@@ -9,8 +9,8 @@ import dpme
 from dpme.baselines import equivalent
 from dpme.baselines.highs import solve_with_highs
 from dpme.baselines.objective import Objective
-from dpme.problems.cones import Cone
-from dpme.problems.lowered import lower
+from dpme.frontends.lowered import lower
+from dpme.model.cones import Cone
 
 TERMS = [(), ("Q",), ("w",), ("w0",), ("D", "P", "w0"), ("P", "D", "Q", "w")]
 

@@ -10,9 +10,9 @@ from baseline_cases import require_bundled_gurobi_licence
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import dpme
-from dpme.problems.cones import Cone
-from dpme.solvers.batch import Batch, column, triplets
-from dpme.solvers.gurobi import GurobiEngine
+from dpme.engines.batch import Batch, column, triplets
+from dpme.engines.gurobi import GurobiEngine
+from dpme.model.cones import Cone
 
 pytest.importorskip("gurobipy")
 N, M, COUNT = 5, 5, 12

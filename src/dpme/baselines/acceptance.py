@@ -12,7 +12,7 @@ from dpme.baselines.equivalent import Equivalent
 from dpme.baselines.objective import Objective
 from dpme.baselines.progress import inside
 from dpme.certificate.judge import Evidence
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.protocol.context import Context
 
 _FEASIBILITY = 1e-6

@@ -15,7 +15,7 @@ import threadpoolctl
 from dpme.baselines.equivalent import Equivalent
 from dpme.baselines.objective import Objective
 from dpme.errors import ModelError
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.protocol.context import Context
 
 

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from dpme.engines.batch import Triplets, joined, triplets
 from dpme.errors import SolverUnavailableError
-from dpme.problems.fields import Array, Index, Mask, Matrix, Vector
-from dpme.problems.linear_risk import first_without_risk, has_linear_risk, second_without_risk
-from dpme.problems.memory import require_memory
-from dpme.problems.model import Model, Second
-from dpme.solvers.batch import Triplets, joined, triplets
+from dpme.model.canonical import Model, Second
+from dpme.model.fields import Array, Index, Mask, Matrix, Vector
+from dpme.model.linear_risk import first_without_risk, has_linear_risk, second_without_risk
+from dpme.support.memory import require_memory
 
 _BUILD_BYTES_PER_ENTRY = 60
 

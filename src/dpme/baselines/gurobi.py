@@ -9,12 +9,12 @@ import numpy as np
 
 from dpme.baselines import equivalent
 from dpme.baselines.progress import Progress, infeasible, refusal, unbounded
-from dpme.problems.fields import Array, Vector
-from dpme.problems.model import Model, Second
-from dpme.problems.settings import require_positive
+from dpme.engines.gurobi import explaining_errors, open_environment
+from dpme.model.canonical import Model, Second
+from dpme.model.fields import Array, Vector
 from dpme.protocol import Builtin, Outcome
 from dpme.protocol.context import Context, Stop, Traits
-from dpme.solvers.gurobi import explaining_errors, open_environment
+from dpme.support.settings import require_positive
 
 _BYTES_PER_ENTRY = 300
 _BUNDLED_VARIABLES = 2000

@@ -4,11 +4,11 @@ import math
 
 from dpme.baselines import equivalent
 from dpme.baselines.progress import infeasible, unbounded
+from dpme.engines.highs import Highs
 from dpme.errors import ModelError, SolverUnavailableError
-from dpme.problems.fields import Array
-from dpme.problems.lowered import Problem, lower
-from dpme.problems.settings import require_positive
-from dpme.solvers.highs import Highs
+from dpme.frontends.lowered import Problem, lower
+from dpme.model.fields import Array
+from dpme.support.settings import require_positive
 
 _BYTES_PER_ENTRY = 300
 

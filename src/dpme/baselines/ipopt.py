@@ -12,10 +12,10 @@ from dpme.baselines.acceptance import Acceptance
 from dpme.baselines.objective import Objective
 from dpme.baselines.progress import Progress, infeasible, unbounded
 from dpme.errors import ModelError, SolverUnavailableError
-from dpme.problems.fields import Array
-from dpme.problems.settings import require_count
+from dpme.model.fields import Array
 from dpme.protocol import Builtin, Outcome
 from dpme.protocol.context import Context, Stop, Traits
+from dpme.support.settings import require_count
 
 _BYTES_PER_ENTRY = 250
 _STOPS: dict[str, Stop] = {

@@ -15,11 +15,11 @@ from dpme.baselines import equivalent
 from dpme.baselines.objective import Objective
 from dpme.baselines.progress import Progress, infeasible, refusal, unbounded
 from dpme.errors import ModelError, SolverUnavailableError
-from dpme.problems.fields import Array, Index
-from dpme.problems.memory import OutOfMemoryError
-from dpme.problems.settings import require_count
+from dpme.model.fields import Array, Index
 from dpme.protocol import Builtin, Outcome
 from dpme.protocol.context import Context, Stop, Traits
+from dpme.support.memory import OutOfMemoryError
+from dpme.support.settings import require_count
 
 _BYTES_PER_ENTRY = 150
 _NO_LIBRARY = (

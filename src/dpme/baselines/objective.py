@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpme.baselines.equivalent import Equivalent
-from dpme.problems.fields import Array, Index
+from dpme.model.fields import Array, Index
 
 
 class Objective:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dpme.errors import InfeasibleError, SolverUnavailableError, UnboundedError
 from dpme.master.region import Region
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.protocol import Outcome
 from dpme.protocol.context import Context, Stop
 

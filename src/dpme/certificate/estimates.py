@@ -3,7 +3,7 @@
 import math
 
 from dpme.master.cuts import Point
-from dpme.problems.model import Model
+from dpme.model.canonical import Model
 
 FRESH_SAMPLES = 20_000
 

@@ -10,7 +10,7 @@ from dpme.certificate.kkt import REACH, Optimality
 from dpme.certificate.multipliers import Multipliers
 from dpme.certificate.oracle import Oracle
 from dpme.master.cuts import Bundle, Point
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.recourse.sweep import Recourse
 
 _FIRST_PROBE = 1e-3
@@ -43,7 +43,7 @@ class Verdict:
 class Judge:
     def __init__(self, oracle: Oracle, multipliers: Multipliers) -> None:
         self._oracle, self._multipliers = oracle, multipliers
-        self._region, self._tolerances = multipliers.master.region, multipliers.tolerances
+        self._region, self._precision = multipliers.master.region, multipliers.precision
 
     def examine(self, x: Array, prefer_best: bool) -> Evidence:
         """Sweep at x. With `prefer_best`, take a better point instead if one has been seen."""
@@ -60,7 +60,7 @@ class Judge:
         centre, bundle = evidence.centre, evidence.bundle
         if not self._oracle.is_feasible(centre) or self.proved_gap(centre) <= tol:
             return evidence
-        allowed = self._tolerances.allowed_gap(centre, tol)
+        allowed = self._precision.allowed_gap(centre, tol)
         errors = self._close_gap(centre, bundle, allowed)
         if errors.gap <= allowed:
             visit = partial(self._oracle.visit, self._oracle.recourse)
@@ -77,7 +77,7 @@ class Judge:
         if not centre.sweep.is_feasible:
             return Verdict(centre, np.inf, np.inf, False, False)
         errors = evidence.optimality or self._multipliers.best(centre, evidence.bundle)
-        allowed = self._tolerances.allowed_gap(centre, tol)
+        allowed = self._precision.allowed_gap(centre, tol)
         violation, infeasibility = self._feasibility_error(centre, x0, tol)
         # Knitro's divisor does not grow with the units of x, so the relative gap caps the error.
         proved = self.proved_gap(centre)
@@ -88,7 +88,7 @@ class Judge:
             is_feasible
             and (errors.gap <= allowed or proved <= tol)
             and kkt_rel <= tol
-            and self._tolerances.resolves(centre, tol)
+            and self._precision.resolves(centre, tol)
         )
         return Verdict(centre, max(violation, errors.error), kkt_rel, is_feasible, is_critical)
 
@@ -98,13 +98,13 @@ class Judge:
         if not (self._multipliers.is_convex and centre.sweep.is_feasible):
             return -np.inf
         gap = np.inf if errors is None else errors.proved_gap
-        if gap > 2 * self._tolerances.allowed_gap(centre, tol):
+        if gap > 2 * self._precision.allowed_gap(centre, tol):
             gap = min(gap, self._multipliers.best(centre, evidence.bundle).proved_gap)
         return centre.objective - gap
 
     def proved_gap(self, point: Point) -> float:
         """The relative distance of a feasible point from the bound."""
-        return max(point.objective - self._oracle.bound, 0) / self._tolerances.gap_divisor(point)
+        return max(point.objective - self._oracle.bound, 0) / self._precision.gap_divisor(point)
 
     def start_violation(self, x0: Array) -> float:
         """Knitro's divisor for the relative feasibility error, at (x0, y = 0)."""

@@ -12,7 +12,7 @@ import numpy as np
 from dpme.master.cuts import Cuts, Point
 from dpme.master.problem import Step
 from dpme.master.region import Region
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 
 REACH = 10.0
 """The gap covers steps of so many times `Region.scale`."""
@@ -23,7 +23,7 @@ _CANCELLED = 1e-7
 _FLATTEST = 1e-150
 """Keeps the error of a flat cut, over its slope, within the range of a double."""
 _COUNTED = 1e-12
-"""A cut with a smaller weight adds nothing to a proof, whatever its doubt."""
+"""A cut with a smaller weight adds nothing to a proof, whatever its inexactness."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def optimality(
     terms = np.abs(own) + step.weights @ np.abs(cuts.gradient)
     is_noise = np.abs(residual) <= np.maximum(FLAT * magnitude / scale, _CANCELLED * terms)
     whole = np.where(is_noise, near, room)
-    proved = of_rows + np.abs(residual) @ whole + step.weights[counted] @ cuts.doubt[counted]
+    proved = of_rows + np.abs(residual) @ whole + step.weights[counted] @ cuts.inexactness[counted]
     gap = of_rows + np.abs(residual) @ near
     return Optimality(float(error), float(size), float(gap), float(proved))
 

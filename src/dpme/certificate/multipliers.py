@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dpme.certificate.kkt import REACH, UNKNOWN, Optimality, optimality
-from dpme.certificate.tolerances import Tolerances
+from dpme.certificate.precision import Precision
 from dpme.master.cuts import Bundle, Cuts, Point
 from dpme.master.problem import Master, Step
 from dpme.master.region import MasterFailure
@@ -15,11 +15,11 @@ CONCAVITY = 1e-2
 @dataclass(frozen=True)
 class Multipliers:
     master: Master
-    tolerances: Tolerances
+    precision: Precision
     is_convex: bool
 
     def cuts(self, centre: Point, bundle: Bundle, concavity: float = CONCAVITY) -> Cuts:
-        lowering = None if self.is_convex else concavity * self.tolerances.magnitude(centre)
+        lowering = None if self.is_convex else concavity * self.precision.magnitude(centre)
         return bundle.seen_from(centre, self.master.region.scale(centre.x), lowering)
 
     def best(self, centre: Point, bundle: Bundle) -> Optimality:
@@ -30,12 +30,12 @@ class Multipliers:
 
     def of_step(self, centre: Point, cuts: Cuts, step: Step) -> Optimality:
         """The errors under the multipliers of a master problem that is solved already."""
-        magnitude = self.tolerances.magnitude(centre)
+        magnitude = self.precision.magnitude(centre)
         return optimality(self.master.region, centre, cuts, step, magnitude)
 
     def lowest(self, centre: Point, cuts: Cuts, radius: float) -> Step | None:
         """Minimise the model over a box about the centre, of so many long steps."""
-        scale, size = self.master.region.scale(centre.x), self.tolerances.magnitude(centre)
+        scale, size = self.master.region.scale(centre.x), self.precision.magnitude(centre)
         try:
             return self.master.solve(centre.x, cuts, 0 * scale, scale, size, radius * scale)
         except MasterFailure:

@@ -6,9 +6,9 @@ import numpy as np
 
 from dpme.master.cuts import Point
 from dpme.master.region import Region
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.recourse.sweep import Query, Recourse, StoredRecourse, Sweep, Watch
-from dpme.solvers.clock import Clock
+from dpme.support.clock import Clock
 
 _FEASIBILITY = 1e-6
 """Relative to a first-stage row's terms, as general solvers have it by default."""

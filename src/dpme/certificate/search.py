@@ -10,7 +10,7 @@ from dpme.certificate.multipliers import Multipliers
 from dpme.errors import InfeasibleError
 from dpme.master.cuts import Bundle, Point
 from dpme.master.region import MasterFailure
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 
 Visit = Callable[[Array], Point]
 
@@ -39,7 +39,7 @@ def far_away(
 def _far_step(
     multipliers: Multipliers, centre: Point, bundle: Bundle, allowed: float
 ) -> Array | None:
-    region, size = multipliers.master.region, multipliers.tolerances.magnitude(centre)
+    region, size = multipliers.master.region, multipliers.precision.magnitude(centre)
     first, scale = region.first, region.scale(centre.x)
     of_recourse = np.abs(centre.sweep.gradients).sum(axis=0)
     slope = np.abs(first.c) + np.where(of_recourse * scale > FLAT * size, of_recourse, 0)

@@ -18,9 +18,9 @@ from typing import TYPE_CHECKING, Any
 
 from dpme.driver.result import Result
 from dpme.errors import ModelError
-from dpme.problems.bilinear import BilinearProblem
-from dpme.problems.fields import Array
-from dpme.problems.files import replacing
+from dpme.frontends.arrays.problem import BilinearProblem
+from dpme.model.fields import Array
+from dpme.support.files import replacing
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,13 +16,13 @@ from dpme.cli.exits import Exit, complain, diagnosis
 from dpme.cli.launcher import communicator, together
 from dpme.driver.result import Result
 from dpme.errors import DPMEError, ModelError
-from dpme.problems import naming
-from dpme.problems.bilinear import BilinearProblem
-from dpme.problems.fields import Array
-from dpme.problems.lowered import lower
-from dpme.problems.settings import require_count
-from dpme.problems.smps.files import locate
-from dpme.problems.summary import some_scenarios
+from dpme.frontends import naming
+from dpme.frontends.arrays.problem import BilinearProblem
+from dpme.frontends.lowered import lower
+from dpme.frontends.smps.files import locate
+from dpme.frontends.summary import some_scenarios
+from dpme.model.fields import Array
+from dpme.support.settings import require_count
 
 _SETTINGS = ("method", "tol", "time_limit", "starts", "seed", "engine", "threads")
 

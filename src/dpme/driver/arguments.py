@@ -3,13 +3,13 @@
 import difflib
 
 from dpme.baselines import Gurobi, Ipopt, Knitro
+from dpme.engines.selection import require_engine
 from dpme.errors import ModelError
 from dpme.methods import DPME, Accelerated, Auto, Global, Sampled
-from dpme.problems.model import Model
-from dpme.problems.settings import require_count
+from dpme.model.canonical import Model
 from dpme.protocol import Method
 from dpme.recourse.local import Setup, core_count
-from dpme.solvers.choice import require_engine
+from dpme.support.settings import require_count
 
 _METHODS: tuple[Method, ...] = (
     Auto(),

@@ -14,12 +14,13 @@ from dpme.driver.evaluate import evaluate, risk_terms
 from dpme.driver.evaluation import Evaluation
 from dpme.driver.repeated import SolveOptions
 from dpme.errors import InfeasibleError, ModelError, UnboundedError
-from dpme.problems import sampling, summary
-from dpme.problems.bilinear import LoweredArrays, as_arrays
-from dpme.problems.fields import Array
-from dpme.problems.foresight import is_convex, with_foresight
-from dpme.problems.lowered import Lowered, Problem, detached, lower
-from dpme.problems.model import Model, Second
+from dpme.frontends import summary
+from dpme.frontends.arrays.problem import LoweredArrays, as_arrays
+from dpme.frontends.lowered import Lowered, Problem, detached, lower
+from dpme.model import sampling
+from dpme.model.canonical import Model, Second
+from dpme.model.fields import Array
+from dpme.model.foresight import is_convex, with_foresight
 
 _SAMPLES = 1000
 _MOST_SOLVES = 1000
@@ -56,7 +57,7 @@ def assess(
             has over 1,000 scenarios.
     """
     how, lowered, notes = SolveOptions("assess", options), lower(problem), []
-    sampling.require_whole(lowered.model.share, "assess")
+    sampling.require_all_scenarios(lowered.model.share, "assess")
     if samples is not None or lowered.model.scenario_count is None:
         lowered = lower(problem.sample(_SAMPLES if samples is None else samples, seed))
         notes.append(f"The figures are those of {lowered.model.scenario_count:,} drawn scenarios.")

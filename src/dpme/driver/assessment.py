@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from dpme.certificate.estimates import Interval
-from dpme.problems import summary
-from dpme.problems.fields import Array
+from dpme.frontends import summary
+from dpme.model.fields import Array
 
 
 @dataclass(frozen=True, eq=False)

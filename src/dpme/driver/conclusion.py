@@ -76,7 +76,7 @@ def _best(context: Context, ends: list[End]) -> tuple[End, Point]:
     def rank(pair: tuple[End, Point]) -> tuple[bool, float]:
         """Among objectives within the tolerance of each other, prefer a certified one."""
         verdict, point = pair[0].verdict, pair[1]
-        credit = context.tolerances.allowed_gap(verdict.point, context.tol)
+        credit = context.precision.allowed_gap(verdict.point, context.tol)
         return not verdict.is_feasible, point.objective - (credit if verdict.is_critical else 0)
 
     return min(zip(ends, points, strict=True), key=rank)
@@ -86,11 +86,11 @@ def _proof(context: Context, point: Point, is_feasible: bool) -> tuple[float, fl
     """The bound and the gap."""
     if not (is_feasible and point.sweep.is_feasible):
         return context.oracle.bound, math.inf
-    tolerances, ceiling = context.tolerances, point.objective  # x is feasible only to a tolerance.
-    if not tolerances.resolves(point, context.tol):
-        ceiling -= tolerances.rounding(point)
+    precision, ceiling = context.precision, point.objective  # x is feasible only to a tolerance.
+    if not precision.resolves(point, context.tol):
+        ceiling -= precision.rounding(point)
     bound = min(context.oracle.bound, ceiling)
-    return bound, (point.objective - bound) / tolerances.gap_divisor(point)
+    return bound, (point.objective - bound) / precision.gap_divisor(point)
 
 
 def _status(
@@ -130,6 +130,6 @@ def _fault(context: Context, best: End, point: Point, status: Status) -> str:
         return f"x has no feasible recourse in {point.sweep.feasibility_cuts[0].place}."
     if not best.verdict.is_feasible:
         return "x breaks the first stage's constraints."
-    if status == "stalled" and not context.tolerances.resolves(point, context.tol):
+    if status == "stalled" and not context.precision.resolves(point, context.tol):
         return "The objective is lost in the rounding of its terms. Rescale the model."
     return ""

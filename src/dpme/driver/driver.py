@@ -8,25 +8,25 @@ import numpy as np
 
 from dpme.certificate.judge import Evidence
 from dpme.certificate.oracle import Oracle
-from dpme.certificate.tolerances import Tolerances
+from dpme.certificate.precision import Precision
 from dpme.driver.conclusion import End, conclude
 from dpme.driver.log import Log
 from dpme.driver.monitor import Callback, Monitor
 from dpme.driver.result import Result
 from dpme.errors import DPMEError, ModelError
+from dpme.frontends.arrays.problem import read_point
+from dpme.frontends.lowered import Lowered
 from dpme.master.cuts import Point
 from dpme.master.region import Region
 from dpme.methods import Accelerated
 from dpme.methods import starts as start_points
-from dpme.problems.bilinear import read_point
-from dpme.problems.fields import Array
-from dpme.problems.lowered import Lowered
+from dpme.model.fields import Array
 from dpme.protocol import Method, Outcome, Run, traits_of
 from dpme.protocol.context import Context, Halt, Silence
 from dpme.recourse.local import Setup
 from dpme.recourse.sweep import StoredRecourse, SweepFailure
-from dpme.solvers import blas
-from dpme.solvers.clock import Clock
+from dpme.support import blas
+from dpme.support.clock import Clock
 
 _DIAGNOSIS = Accelerated(max_sweeps=50)
 _DIAGNOSIS_TOL = 1e-2
@@ -97,7 +97,7 @@ class Driver:
             model=model,
             recourse=recourse,
             region=region,
-            tolerances=Tolerances(region, model.offset),
+            precision=Precision(region, model.offset),
             oracle=Oracle(recourse, region, request.clock),
             clock=request.clock,
             listener=self._monitor,
@@ -138,7 +138,7 @@ class Driver:
         around: Iterator[Array] = iter(())
         for _ in range(count):
             for point in (end.verdict.point for end in ends if end.verdict.is_feasible):
-                margin = context.tolerances.allowed_gap(point, context.tol)
+                margin = context.precision.allowed_gap(point, context.tol)
                 if best is None or point.objective < best.objective - margin:
                     best, around = point, start_points.neighbours(context.master, point)
             if (start := next(around, None)) is None:

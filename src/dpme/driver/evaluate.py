@@ -9,19 +9,19 @@ from dpme.certificate.estimates import FRESH_SAMPLES, around
 from dpme.driver.arguments import make_setup
 from dpme.driver.evaluation import Evaluation
 from dpme.errors import ModelError
+from dpme.frontends.lowered import Lowered, Problem, Solvable, lower
 from dpme.master.region import Region
-from dpme.problems.fields import Array
-from dpme.problems.lowered import Lowered, Problem, Solvable, lower
-from dpme.problems.memory import watching_memory
-from dpme.problems.model import Model, Second
-from dpme.problems.settings import require_count, require_positive
-from dpme.problems.solved import Reading
+from dpme.model.canonical import Model, Second
+from dpme.model.fields import Array
+from dpme.model.solved import Reading
 from dpme.recourse.local import Setup, open_locally
-from dpme.recourse.scaling import find_units
 from dpme.recourse.solutions import Solutions, probabilities, unweighted
 from dpme.recourse.sums import Place
 from dpme.recourse.sweep import Query
 from dpme.recourse.tail import Tail
+from dpme.scaling.units import find_units
+from dpme.support.memory import watching_memory
+from dpme.support.settings import require_count, require_positive
 
 _VALUE = Reading((), lambda solved: solved.outcome[0][None])
 

@@ -12,9 +12,9 @@ import numpy as np
 from dpme.certificate.estimates import Interval
 from dpme.driver import plots
 from dpme.errors import ModelError
-from dpme.problems.fields import Array
-from dpme.problems.lowered import Lowered
-from dpme.problems.solved import Reading
+from dpme.frontends.lowered import Lowered
+from dpme.model.fields import Array
+from dpme.model.solved import Reading
 from dpme.recourse.solutions import Solutions
 
 if TYPE_CHECKING:

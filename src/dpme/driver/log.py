@@ -6,11 +6,11 @@ import time
 import numpy as np
 
 from dpme.driver.result import Result
-from dpme.problems.fields import Array, Vector
-from dpme.problems.model import Second
+from dpme.model.canonical import Second
+from dpme.model.fields import Array, Vector
 from dpme.recourse.local import Setup
 from dpme.recourse.sweep import Facts
-from dpme.solvers.clock import Clock
+from dpme.support.clock import Clock
 
 _RULE = "-" * 78
 _COLUMNS = (  # name, width, format

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dpme.driver.log import Log
-from dpme.problems.fields import Array
-from dpme.problems.model import Model
+from dpme.model.canonical import Model
+from dpme.model.fields import Array
 from dpme.protocol.context import Halt
 
 Callback = Callable[[dict[str, Any]], object]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dpme.errors import SolverUnavailableError
-from dpme.problems.fields import Array
-from dpme.problems.model import Model
-from dpme.problems.summary import number
+from dpme.frontends.summary import number
+from dpme.model.canonical import Model
+from dpme.model.fields import Array
 from dpme.recourse.tail import Tail
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Any
 from dpme.driver.result import Result
 from dpme.driver.solve import solve
 from dpme.errors import ModelError
-from dpme.problems.lowered import Solvable
+from dpme.frontends.lowered import Solvable
 
 _OF_EVALUATE = ("engine", "threads", "comm")
 _OF_SOLVE = ("method", "tol", "time_limit", "starts", *_OF_EVALUATE)

@@ -15,12 +15,12 @@ from dpme.driver.evaluate import evaluate
 from dpme.driver.evaluation import Evaluation
 from dpme.driver.repeated import SolveOptions
 from dpme.errors import ModelError, UnboundedError
-from dpme.problems import sampling
-from dpme.problems.foresight import is_convex
-from dpme.problems.lowered import Problem, detached, lower
-from dpme.problems.model import Model
-from dpme.problems.settings import require_count
+from dpme.frontends.lowered import Problem, detached, lower
+from dpme.model import sampling
+from dpme.model.canonical import Model
+from dpme.model.foresight import is_convex
 from dpme.recourse.tail import Tail
+from dpme.support.settings import require_count
 
 _CONFIDENCE = 0.95
 _FEASIBLE = 1e-5
@@ -54,7 +54,7 @@ def gap_interval(
     lowered, how = lower(problem), SolveOptions("gap_interval", options)
     require_count("samples", samples)
     require_count("batches", batches, least=2)
-    sampling.require_whole(lowered.model.share, "gap_interval")
+    sampling.require_all_scenarios(lowered.model.share, "gap_interval")
     model, point = lowered.model, lowered.point("x", x)
     rngs = sampling.generator(seed, sampling.REPLICATIONS).spawn(batches + 1)
 

@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 from dpme.driver import plots
-from dpme.problems import naming, summary
-from dpme.problems.fields import Array
+from dpme.frontends import naming, summary
+from dpme.model.fields import Array
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,14 +8,14 @@ from dpme.driver.driver import Driver, Request
 from dpme.driver.monitor import Callback
 from dpme.driver.result import Result
 from dpme.errors import ModelError
-from dpme.problems.lowered import Solvable, lower
-from dpme.problems.memory import watching_memory
-from dpme.problems.model import Model
-from dpme.problems.settings import require_count, require_positive
+from dpme.frontends.lowered import Solvable, lower
+from dpme.model.canonical import Model
 from dpme.protocol import Method, traits_of
 from dpme.protocol.context import Traits
 from dpme.recourse.local import open_locally
-from dpme.solvers.clock import Clock
+from dpme.support.clock import Clock
+from dpme.support.memory import watching_memory
+from dpme.support.settings import require_count, require_positive
 
 
 @watching_memory("The solve")

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpme.errors import ModelError
-from dpme.problems.bilinear import BilinearProblem
-from dpme.problems.fields import Array, Matrix, Vector
-from dpme.problems.memory import require_memory
-from dpme.problems.settings import require_count, require_positive
-from dpme.problems.stages import FirstStage, Scenarios
+from dpme.frontends.arrays.problem import BilinearProblem
+from dpme.frontends.arrays.stages import FirstStage, Scenarios
+from dpme.model.fields import Array, Matrix, Vector
+from dpme.support.memory import require_memory
+from dpme.support.settings import require_count, require_positive
 
 _MEAN_CAPACITY = (1.0, 10.0)
 _VARIATION = (0.5, 1.5)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpme.errors import ModelError
-from dpme.problems import parsing
-from dpme.problems.bilinear import BilinearProblem
-from dpme.problems.fields import Array, Vector
-from dpme.problems.memory import require_memory
-from dpme.problems.settings import require_count, require_positive
-from dpme.problems.stages import FirstStage, Scenarios
+from dpme.frontends.arrays import parsing
+from dpme.frontends.arrays.problem import BilinearProblem
+from dpme.frontends.arrays.stages import FirstStage, Scenarios
+from dpme.model.fields import Array, Vector
+from dpme.support.memory import require_memory
+from dpme.support.settings import require_count, require_positive
 
 _CAPACITY = (8.0, 15.0)
 _DEMAND = (2.0, 5.0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpme.problems.fields import Array, Index, Mask
+from dpme.model.fields import Array, Index, Mask
 from dpme.recourse.sweep import FeasibilityCut, Sweep
 
 _MOST_IDLE = 20
@@ -18,7 +18,7 @@ _ROUNDING = 1e-7
 _COMPARABLE = 10.0
 """Up to this multiple of the centre's value, a cut's rounding is within the tolerances."""
 _ON_THE_CUT = 1e-9
-_CUT_FIELDS = ("group", "point", "value", "smoothing", "doubt", "gradient", "idle")
+_CUT_FIELDS = ("group", "point", "value", "smoothing", "inexactness", "gradient", "idle")
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Cuts:
 
     group: Index  # (K,)
     error: Array  # (K,): the linearisation error
-    doubt: Array  # (K,): what must be added to it for a proof
+    inexactness: Array  # (K,): what must be added to it for a proof
     gradient: Array  # (K, n1)
     excess: Array  # (J,): the feasibility cuts are excess + normal'step <= 0
     normal: Array  # (J, n1)
@@ -62,7 +62,7 @@ class Bundle:
 
     def __init__(self, size: int) -> None:
         self.group, self.idle = np.empty(0, np.intp), np.empty(0, np.intp)
-        self.value, self.smoothing, self.doubt = np.empty(0), np.empty(0), np.empty(0)
+        self.value, self.smoothing, self.inexactness = np.empty(0), np.empty(0), np.empty(0)
         self.point, self.gradient = np.empty((0, size)), np.empty((0, size))
         self.feasibility_cuts: list[tuple[FeasibilityCut, Array]] = []
 
@@ -112,7 +112,7 @@ class Bundle:
         cuts = [cut for cut, _ in self.feasibility_cuts]
         normal = np.array([cut.normal for cut in cuts]).reshape(-1, len(centre.x))
         feasibility = self._excess(centre.x), normal, tuple(cut.place for cut in cuts)
-        return Cuts(self.group, error, self.doubt, self.gradient, *feasibility)
+        return Cuts(self.group, error, self.inexactness, self.gradient, *feasibility)
 
     def concavity(self, centre: Point, scale: Array, noise: float) -> float:
         """The least lowering that leaves no cut above the centre."""

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpme.engines.batch import Triplets, joined
 from dpme.errors import InfeasibleError
 from dpme.master.cuts import Cuts
 from dpme.master.region import AddedRows, CutOff, Region
-from dpme.problems.fields import Array, Index
-from dpme.solvers.batch import Triplets, joined
-from dpme.solvers.clock import Clock
+from dpme.model.fields import Array, Index
+from dpme.support.clock import Clock
 
 _NEGLIGIBLE = 1e-13
 """A coefficient this small beside its row's largest is rounding, and only adds fill."""

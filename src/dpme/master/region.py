@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpme.engines import selection
+from dpme.engines.batch import Batch, Triplets, joined
+from dpme.engines.rescue import Unsolvable, solve_all
 from dpme.errors import DPMEError, InfeasibleError, UnboundedError
-from dpme.problems.cones import cone_rows
-from dpme.problems.fields import Array
-from dpme.problems.model import Model
-from dpme.recourse.scaling import Units
-from dpme.solvers import choice
-from dpme.solvers.batch import Batch, Triplets, joined
-from dpme.solvers.rescue import Unsolvable, solve_all
+from dpme.model.canonical import Model
+from dpme.model.cones import cone_rows
+from dpme.model.fields import Array
+from dpme.scaling.units import Units
 
 _NUDGE = 1e-3
 """Of a long step: far enough to break a tie, and near enough to stay on the same ridge."""
@@ -67,7 +67,7 @@ class Region:
         self._has_epigraphs = self.first.auxiliary > self.has_threshold
         # Unchecked, as a rough step is of use, and the KKT errors are recomputed from it.
         name = engine if engine == "gurobi" else "piqp"
-        self._engines = choice.chain(name, bool(self.first.cones), checked=False)
+        self._engines = selection.chain(name, bool(self.first.cones), checked=False)
         self._A, self._P = self.first.A.tocoo(), self.first.P.tocoo()
         self._A_size = abs(self.first.A)
 

@@ -12,12 +12,12 @@ from dpme.errors import DPMEError, UnboundedError
 from dpme.master.cuts import Point
 from dpme.methods.bundle.loop import FIRST_GAMMA, BundleMethod
 from dpme.methods.bundle.patience import Progress
-from dpme.problems.fields import Array
-from dpme.problems.settings import require_count, require_positive
+from dpme.model.fields import Array
 from dpme.protocol import Builtin, Outcome
 from dpme.protocol.context import Context, Traits
-from dpme.recourse.structure import LeastWeight
+from dpme.recourse.questions import LeastWeight
 from dpme.recourse.sweep import Recourse
+from dpme.support.settings import require_count, require_positive
 
 LOCAL_TOL = 1e-6
 _FIRST_SAMPLE = 256
@@ -82,7 +82,7 @@ def solve_sampler(context: Context, limits: Accelerated) -> Outcome:
         # This estimates the last point's true gap, which falls as 1 / size. One estimate
         # can be small by luck, so the one before must agree.
         gain = float("inf") if gamma else method.first_objective - found.centre.objective
-        allowed = context.tolerances.allowed_gap(found.centre, 2 * limits.sampling_tol)
+        allowed = context.precision.allowed_gap(found.centre, 2 * limits.sampling_tol)
         if max(gain, earlier / _SAMPLE_GROWTH) <= allowed:
             found = descend(context, progress, method)
             return Outcome(found.centre.x, progress.sweeps, _evidence=found)
@@ -119,7 +119,7 @@ def descend(context: Context, progress: Progress, method: BundleMethod) -> Evide
     """Finish a descent, and go on from any ridge that it ends on."""
     found = method.finish(context.tol)
     for _ in range(_MOST_RESTARTS if found.recourse.facts.has_cross_terms else 0):
-        allowed = context.tolerances.allowed_gap(found.centre, context.tol)
+        allowed = context.precision.allowed_gap(found.centre, context.tol)
         better = search.off_the_ridge(
             context.multipliers, found.centre, allowed, context.rng, method.visit_aside
         )
@@ -151,7 +151,7 @@ def _to_beat(context: Context, found: Evidence) -> float:
     """A point must be below this to be better than the one found by more than rounding."""
     if not context.oracle.is_feasible(found.centre):
         return np.inf
-    return found.centre.objective - context.tolerances.allowed_gap(found.centre, 0.0)
+    return found.centre.objective - context.precision.allowed_gap(found.centre, 0.0)
 
 
 def _may_be_better(context: Context, start: Array, found: Evidence) -> bool:

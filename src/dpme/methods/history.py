@@ -1,7 +1,7 @@
 """The row that a decomposition method adds to the history after each sweep."""
 
 from dpme.master.cuts import Point
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.protocol.context import Context
 from dpme.recourse.sweep import Recourse
 

@@ -10,12 +10,12 @@ from dpme.errors import ModelError
 from dpme.master.cuts import Cuts, Point
 from dpme.methods.history import record
 from dpme.methods.schedules import Geometric, Linear, Schedule, require_schedule
-from dpme.problems.fields import Array
-from dpme.problems.settings import require_count, require_positive
+from dpme.model.fields import Array
 from dpme.protocol import Builtin, Outcome
 from dpme.protocol.context import Context, Traits
 from dpme.recourse.sweep import Recourse
 from dpme.recourse.union import Union
+from dpme.support.settings import require_count, require_positive
 
 _ROUNDING = 1e-12
 """Of x: the shortest step for which the master problem is scaled."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dpme.errors import ModelError
-from dpme.problems.settings import require_positive
+from dpme.support.settings import require_positive
 
 Schedule = Callable[[int], float]
 

@@ -8,7 +8,7 @@ from dpme.errors import DPMEError
 from dpme.master.cuts import Cuts, Point
 from dpme.master.problem import Master
 from dpme.master.region import Region
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.protocol.context import Context
 from dpme.recourse.sweep import Query, Sweep
 

@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from dpme.certificate.judge import Evidence
-from dpme.problems.bilinear import BilinearProblem
-from dpme.problems.fields import Array
+from dpme.frontends.arrays.problem import BilinearProblem
+from dpme.model.fields import Array
 from dpme.protocol.context import Context, Stop, Traits
 
 __all__ = ["Method", "Outcome", "Run"]

@@ -12,13 +12,13 @@ import numpy as np
 from dpme.certificate.judge import Judge
 from dpme.certificate.multipliers import Multipliers
 from dpme.certificate.oracle import Oracle
-from dpme.certificate.tolerances import Tolerances
+from dpme.certificate.precision import Precision
 from dpme.master.problem import Master
 from dpme.master.region import Region
-from dpme.problems.fields import Array
-from dpme.problems.model import Model
+from dpme.model.canonical import Model
+from dpme.model.fields import Array
 from dpme.recourse.sweep import StoredRecourse
-from dpme.solvers.clock import Clock
+from dpme.support.clock import Clock
 
 Stop = Literal["finished", "iteration_limit", "time_limit", "interrupted"]
 
@@ -91,7 +91,7 @@ class Context:
     model: Model
     recourse: StoredRecourse
     region: Region
-    tolerances: Tolerances
+    precision: Precision
     oracle: Oracle
     clock: Clock
     listener: Listener
@@ -107,7 +107,7 @@ class Context:
 
     @property
     def multipliers(self) -> Multipliers:
-        return Multipliers(self.master, self.tolerances, self.recourse.facts.is_convex)
+        return Multipliers(self.master, self.precision, self.recourse.facts.is_convex)
 
     @property
     def judge(self) -> Judge:

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dpme.problems.cones import cone_rows
-from dpme.problems.fields import Index
+from dpme.engines.rescue import FEASIBILITY, Shortfall
+from dpme.model.cones import cone_rows
+from dpme.model.fields import Index
 from dpme.recourse.subproblems import Subproblems
 from dpme.recourse.sweep import MOST_FEASIBILITY_CUTS, FeasibilityCut, deepest
-from dpme.solvers.rescue import FEASIBILITY, Shortfall
 
 _NOISE = 1e-10
 """A scaled coefficient below the engines' tolerance stands for zero."""

@@ -15,20 +15,20 @@ from typing import SupportsIndex, TypeVar
 
 import numpy as np
 
+from dpme.engines import selection
+from dpme.engines.batch import Engine
+from dpme.engines.rescue import Shortfall, Unsolvable, solve_all
 from dpme.errors import DPMEError, InfeasibleError, ModelError, UnboundedError
-from dpme.problems.fields import Array, Index
-from dpme.problems.memory import keep_freed_memory, require_memory
-from dpme.problems.model import Model, Second
-from dpme.problems.solved import Solved
+from dpme.model.canonical import Model, Second
+from dpme.model.fields import Array, Index
+from dpme.model.solved import Solved
 from dpme.recourse.feasibility import FeasibilityCuts
-from dpme.recourse.scaling import Units, find_units
 from dpme.recourse.subproblems import Answers, Posed, Subproblems
 from dpme.recourse.sums import Place, Terms, add_up, hinged
 from dpme.recourse.sweep import Facts, Query, StoredRecourse, Sweep, SweepFailure, Watch, deepest
 from dpme.recourse.tail import Tail
-from dpme.solvers import choice
-from dpme.solvers.batch import Engine
-from dpme.solvers.rescue import Shortfall, Unsolvable, solve_all
+from dpme.scaling.units import Units, find_units
+from dpme.support.memory import keep_freed_memory, require_memory
 
 REFERENCE_SAMPLE = 4096
 """How many draws stand for all of a sampler's scenarios."""
@@ -92,9 +92,9 @@ class LocalRecourse(StoredRecourse):
         units = units or find_units(setup.model.first, second)
         self._subproblems = sub = Subproblems(second, units)
         self._feasibility = FeasibilityCuts(sub)
-        name, reason = choice.choose(setup.engine, sub.exact, self._place.total)
+        name, reason = selection.choose(setup.engine, sub.exact, self._place.total)
         began = time.perf_counter()
-        self._engines = choice.chain(name, conic=bool(second.cones))
+        self._engines = selection.chain(name, conic=bool(second.cones))
         entries = sum(getattr(second, name).nnz for name in "WTDQ") + sub.exact.n + sub.exact.m
         self.facts = Facts(
             count=len(second),
@@ -179,7 +179,9 @@ class LocalRecourse(StoredRecourse):
     @cached_property
     def _envelope_engines(self) -> list[Engine]:
         """The copy of x can add dense columns, for which another engine is faster."""
-        name = choice.choose(self._setup.engine, self._subproblems.smoothed, self._place.total)[0]
+        name = selection.choose(self._setup.engine, self._subproblems.smoothed, self._place.total)[
+            0
+        ]
         return sorted(self._engines, key=lambda engine: engine.name != name)
 
     def _map(self, work: Callable[[slice], _T], watch: Watch | None) -> Iterator[_T]:

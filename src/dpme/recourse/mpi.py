@@ -20,14 +20,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dpme.errors import DPMEError, ModelError
-from dpme.problems.fields import Array
-from dpme.problems.model import Model, Second
+from dpme.model.canonical import Model, Second
+from dpme.model.fields import Array
 from dpme.recourse.local import REFERENCE_SAMPLE, LocalRecourse, Setup
-from dpme.recourse.scaling import find_units
 from dpme.recourse.sums import Place
 from dpme.recourse.sweep import Facts, Query, StoredRecourse, Sweep, Watch
 from dpme.recourse.tail import Tail
-from dpme.solvers import blas
+from dpme.scaling.units import find_units
+from dpme.support import blas
 
 _T = TypeVar("_T")
 

@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dpme.problems.fields import Array, Vector
-from dpme.problems.memory import require_memory
-from dpme.problems.model import Second
-from dpme.problems.solved import Reading, Solved
+from dpme.model.canonical import Second
+from dpme.model.fields import Array, Vector
+from dpme.model.solved import Reading, Solved
 from dpme.recourse.local import LocalRecourse, Setup
-from dpme.recourse.scaling import Units
 from dpme.recourse.subproblems import weights_at
 from dpme.recourse.sums import Place
+from dpme.scaling.units import Units
+from dpme.support.memory import require_memory
 
 _MOST_KEPT = 2**27
 """Bytes. Larger solutions are found again for each reading, so that memory holds only answers."""

@@ -14,14 +14,14 @@ from functools import cached_property
 
 import numpy as np
 
+from dpme.engines.batch import Batch, Pattern, Solution
 from dpme.errors import ModelError
-from dpme.problems.cones import cone_rows
-from dpme.problems.fields import Array, Mask, Matrix
-from dpme.problems.model import Second
-from dpme.problems.products import Product
-from dpme.recourse.scaling import Units
+from dpme.model.canonical import Second
+from dpme.model.cones import cone_rows
+from dpme.model.fields import Array, Mask, Matrix
+from dpme.model.matvec import Product
 from dpme.recourse.sweep import Query
-from dpme.solvers.batch import Batch, Pattern, Solution
+from dpme.scaling.units import Units
 
 _NO_WEIGHT = 1e-10
 """Below this share of its usual size, w0 + w'z counts as zero."""

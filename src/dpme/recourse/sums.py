@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpme.problems.fields import Array, Index
-from dpme.problems.hinge import Hinge
+from dpme.model.fields import Array, Index
+from dpme.model.hinge import Hinge
 from dpme.recourse.subproblems import Answers
 from dpme.recourse.sweep import FeasibilityCut, Sweep
 from dpme.recourse.tail import Tail

@@ -10,11 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from dpme.errors import DPMEError
-from dpme.problems.fields import Array, Index
-from dpme.problems.model import Second
-from dpme.problems.risk import CVaR
-from dpme.recourse.scaling import Units
+from dpme.model.canonical import Second
+from dpme.model.fields import Array, Index
+from dpme.model.risk import CVaR
 from dpme.recourse.tail import Tail
+from dpme.scaling.units import Units
 
 MOST_FEASIBILITY_CUTS = 64
 """For each sweep, or one for each entry of x if that is more. Each adds a row to the master."""

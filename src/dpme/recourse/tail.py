@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpme.problems.fields import Array
-from dpme.problems.risk import CVaR
+from dpme.model.fields import Array
+from dpme.model.risk import CVaR
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.recourse.sweep import Query, Recourse, Sweep, Watch
 from dpme.recourse.tail import Tail
 

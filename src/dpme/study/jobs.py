@@ -17,7 +17,7 @@ def _run(path: Path, job: str, arguments: list[str]) -> None:
     cells = [cell for cell in plan.cells if not cell.excuse]
     match job, arguments:
         case "compile", []:
-            from dpme.solvers import compile_everything
+            from dpme.engines import compile_everything
 
             compile_everything()
         case "generate", [key, seed]:

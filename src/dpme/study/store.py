@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dpme.problems.files import replacing
+from dpme.support.files import replacing
 
 RESULTS = Path("results")
 STORE = RESULTS / "_store"

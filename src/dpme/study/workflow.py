@@ -15,10 +15,10 @@ from snakemake.settings.enums import Quietness
 from snakemake.utils import available_cpu_count
 
 from dpme.errors import DPMEError
-from dpme.problems.memory import capacity_bytes
 from dpme.study import command_line, console, local_store, records, store
 from dpme.study.plan import Cell, Plan
 from dpme.study.running.supervisor import BUILD_SECONDS, OWNER_VARIABLE
+from dpme.support.memory import capacity_bytes
 
 _PLAN_VARIABLE = "DPME_PLAN"
 _SPARE_MINUTES = 10
@@ -155,9 +155,9 @@ def _lift_rate_limit(scheduler: Any) -> None:
 
 def _plan(overrides: list[str], output: Any) -> Study:
     from dpme.study.planning import fingerprint
-    from dpme.study.planning.planner import make_plan
+    from dpme.study.planning.planner import make_root
 
-    plan, retry = make_plan(overrides)
+    plan, retry = make_root(overrides)
     lock = None if output.dryrun else _exclude_others()
     text = plan.to_json()
     path = store.plan_file(store.digest(text, fingerprint.of_report()))

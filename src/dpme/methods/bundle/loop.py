@@ -11,7 +11,7 @@ from dpme.methods.bundle.patience import Patience, Progress
 from dpme.methods.bundle.proposal import Proposer
 from dpme.methods.bundle.runaway import require_bounded
 from dpme.methods.history import record
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.protocol.context import Context, Halt
 from dpme.recourse.sweep import Recourse, SweepFailure
 
@@ -41,7 +41,7 @@ class BundleMethod:
     ) -> None:
         """Begin at x, which is swept unless it is a `Point` of this recourse already."""
         self._context, self._recourse, self._progress = context, recourse, progress
-        self._region, self._tolerances = context.region, context.tolerances
+        self._region, self._precision = context.region, context.precision
         self._multipliers = context.multipliers
         start = x.x if isinstance(x, Point) else x
         scale = self._region.scale(start)
@@ -68,7 +68,7 @@ class BundleMethod:
 
     def _has_gained_on(self, objective: float, tol: float) -> bool:
         centre = self._centre
-        allowed = self._tolerances.allowed_gap(centre, tol)
+        allowed = self._precision.allowed_gap(centre, tol)
         return centre.sweep.is_feasible and centre.objective < objective - allowed
 
     def _descend(self, tol: float) -> Optimality | None:
@@ -76,7 +76,7 @@ class BundleMethod:
         patience = Patience(self._region.size)
         while patience.is_left and (step := self._proposer.propose(self._centre)):
             centre = self._centre
-            aim = self._tolerances.allowed_gap(centre, tol * (_AIM if patience.is_fresh else 1))
+            aim = self._precision.allowed_gap(centre, tol * (_AIM if patience.is_fresh else 1))
             is_outside = not centre.sweep.is_feasible or self._bundle.cuts_off(centre.x, step.x)
             if centre.sweep.is_feasible and step.decrease <= aim:
                 errors = self._errors(step, aim)
@@ -100,7 +100,7 @@ class BundleMethod:
         """One round: go on until the envelope's distance from the recourse matters more."""
         patience, gamma = Patience(self._region.size), self._centre.gamma * _GAMMA_FACTOR
         while patience.is_left and (step := self._proposer.propose(self._centre)):
-            allowed = self._tolerances.allowed_gap(self._centre, tol)
+            allowed = self._precision.allowed_gap(self._centre, tol)
             if step.decrease <= max(self._centre.sweep.smoothing.sum(), allowed):
                 gamma = gamma if step.decrease > allowed else 0.0
                 break
@@ -119,7 +119,7 @@ class BundleMethod:
         except SweepFailure:
             self._proposer.back_off(origin, step)
             return
-        noise = self._tolerances.allowed_gap(origin, 0.0) / 100
+        noise = self._precision.allowed_gap(origin, 0.0) / 100
         ratio = (origin.objective - trial.objective) / max(step.decrease, noise)
         if ratio >= _SERIOUS:
             self._move(trial)

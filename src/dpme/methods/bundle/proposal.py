@@ -10,7 +10,7 @@ from dpme.master.problem import Step
 from dpme.master.region import MasterFailure
 from dpme.methods.bundle.patience import Progress
 from dpme.methods.bundle.proximity import Proximity
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 
 _CONCAVITY_RANGE = (CONCAVITY / 100, 10 * CONCAVITY)
 """Cuts are trusted far at first, and less as they are seen to pass above the objective."""
@@ -41,14 +41,14 @@ class Proposer:
         envelope_metric: Array,
     ) -> None:
         self._multipliers, self._bundle, self._progress = multipliers, bundle, progress
-        self._master, self._tolerances = multipliers.master, multipliers.tolerances
+        self._master, self._precision = multipliers.master, multipliers.precision
         self._region, self._envelope_metric = multipliers.master.region, envelope_metric
         self._concavity = _CONCAVITY_RANGE[0]
         self._proximity = progress.proximity = progress.proximity or self._first_proximity(centre)
 
     def propose(self, centre: Point) -> Step | None:
         """Minimise the model. Where no engine can, try a shorter step, then a fresh model."""
-        scale, size = self._region.scale(centre.x), self._tolerances.magnitude(centre)
+        scale, size = self._region.scale(centre.x), self._precision.magnitude(centre)
         for attempt in range(_MASTER_TRIES):
             cuts = self._multipliers.cuts(centre, self._bundle, self._concavity)
             try:
@@ -107,7 +107,7 @@ class Proposer:
     def _first_proximity(self, centre: Point) -> Proximity:
         region, scale = self._region, self._region.scale(centre.x)
         slope = (region.slope(centre.x) + centre.sweep.gradient) * scale
-        steepest = max(np.abs(slope).max(), _FAINTEST * self._tolerances.magnitude(centre))
+        steepest = max(np.abs(slope).max(), _FAINTEST * self._precision.magnitude(centre))
         is_boxed = (region.first.x_hi - region.first.x_lo <= _BOXED * scale)[: region.size].all()
         return Proximity(
             steepest / (_FIRST_LENGTH_IN_A_BOX if is_boxed else _FIRST_LENGTH) / scale**2
@@ -123,9 +123,9 @@ class Proposer:
         return paper if (diagonal >= paper)[: self._region.size].all() else metric
 
     def _learn_concavity(self, centre: Point) -> None:
-        noise = self._tolerances.allowed_gap(centre, 0.0) / _DECADE
+        noise = self._precision.allowed_gap(centre, 0.0) / _DECADE
         seen = self._bundle.concavity(centre, self._region.scale(centre.x), noise)
-        seen = min(seen / self._tolerances.magnitude(centre), _CONCAVITY_RANGE[1])
+        seen = min(seen / self._precision.magnitude(centre), _CONCAVITY_RANGE[1])
         self._concavity = max(self._concavity, seen)
 
     def _would_repeat(self, centre: Point, step: Step) -> bool:

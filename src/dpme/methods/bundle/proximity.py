@@ -6,7 +6,7 @@ model has been predicting.
 
 import numpy as np
 
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 
 _MOST_DENSE = 500
 """With more variables a dense matrix would make the master dearer than the sweeps it saves."""

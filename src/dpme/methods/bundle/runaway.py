@@ -4,8 +4,8 @@ import numpy as np
 
 from dpme.errors import UnboundedError
 from dpme.master.region import Region
-from dpme.problems.fields import Array
-from dpme.problems.model import Names
+from dpme.model.canonical import Names
+from dpme.model.fields import Array
 
 _RUNAWAY = 1e9
 """A step outwards of so many natural units, past every bound, is taken as unbounded."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from dpme.methods.tree.node import Node
 from dpme.methods.tree.program import Program, Relaxed
-from dpme.problems.fields import Array, Index
+from dpme.model.fields import Array, Index
 from dpme.recourse.sweep import Sweep
 
 _FEASIBILITY = -1
@@ -24,7 +24,7 @@ _POOL_NUMBERS = 2**19
 
 
 @dataclass(frozen=True)
-class Rows:
+class CutRows:
     """level[group] >= height + gradient'x"""
 
     group: Index
@@ -32,11 +32,11 @@ class Rows:
     gradient: Array
 
     @classmethod
-    def none(cls, size: int) -> Rows:
+    def none(cls, size: int) -> CutRows:
         return cls(np.empty(0, np.intp), np.empty(0), np.empty((0, size)))
 
     @classmethod
-    def of_optimality(cls, sweep: Sweep, x: Array) -> Rows:
+    def of_optimality(cls, sweep: Sweep, x: Array) -> CutRows:
         """From the dual values of a sweep at x."""
         x = x if sweep.threshold is None else np.append(x[:-1], sweep.threshold)
         group = np.flatnonzero(np.isfinite(sweep.values))
@@ -44,7 +44,7 @@ class Rows:
         return cls(group, height, sweep.gradients[group])
 
     @classmethod
-    def of_feasibility(cls, sweep: Sweep, x: Array) -> Rows:
+    def of_feasibility(cls, sweep: Sweep, x: Array) -> CutRows:
         cuts = sweep.feasibility_cuts
         normal = np.array([cut.normal for cut in cuts]).reshape(-1, len(x))
         excess = np.array([cut.excess for cut in cuts])
@@ -54,14 +54,14 @@ class Rows:
     def __len__(self) -> int:
         return len(self.group)
 
-    def __add__(self, other: Rows) -> Rows:
+    def __add__(self, other: CutRows) -> CutRows:
         group, height = np.append(self.group, other.group), np.append(self.height, other.height)
-        return Rows(group, height, np.vstack([self.gradient, other.gradient]))
+        return CutRows(group, height, np.vstack([self.gradient, other.gradient]))
 
-    def __getitem__(self, index: np.ndarray | slice) -> Rows:
-        return Rows(self.group[index], self.height[index], self.gradient[index])
+    def __getitem__(self, index: np.ndarray | slice) -> CutRows:
+        return CutRows(self.group[index], self.height[index], self.gradient[index])
 
-    def broken(self, x: Array, levels: Array, threshold: float) -> Rows:
+    def broken(self, x: Array, levels: Array, threshold: float) -> CutRows:
         """Each group's deepest cut that is above its level, and all broken feasibility cuts."""
         depth = self.height + self.gradient @ x - np.append(levels, 0.0)[self.group]
         is_feasibility = self.group == _FEASIBILITY
@@ -76,9 +76,9 @@ class Pool:
 
     def __init__(self, root: Node) -> None:
         size, self.core = len(root.lo), root.centre
-        self.rows, self._most = Rows.none(size), max(_POOL_NUMBERS // size, 4 * size)
+        self.rows, self._most = CutRows.none(size), max(_POOL_NUMBERS // size, 4 * size)
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: CutRows) -> None:
         if len(rows):
             self.rows = (self.rows + rows)[-self._most :]
 
@@ -101,7 +101,7 @@ class CutModel:
         self._program, self._sweep, self._pool = program, sweep, pool
         self._is_everywhere, free = is_everywhere, np.full(groups, np.inf)
         self._levels = program.add_columns(-free, free, program.unit / groups, cost=1.0)
-        self._rows, self._places = Rows.none(len(node.lo)), np.empty(0, np.intp)
+        self._rows, self._places = CutRows.none(len(node.lo)), np.empty(0, np.intp)
         self._recalled, self._core = np.empty(0), pool.core if is_everywhere else node.centre
         self.size = (len(node.lo) + groups) * len(node.lo)
         self._add(self._rows if node.state is None else node.state)
@@ -129,7 +129,7 @@ class CutModel:
     def begin_at(self, x: Array) -> None:
         self._add(self._learn(x)[1])
 
-    def handed_down(self, relaxed: Relaxed) -> Rows:
+    def handed_down(self, relaxed: Relaxed) -> CutRows:
         """The active cuts, which alone give the same bound."""
         is_solved = self._places < len(relaxed.dual)
         is_kept = ~is_solved  # The last sweep's have not had their chance.
@@ -139,13 +139,13 @@ class CutModel:
     def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
         return []
 
-    def _learn(self, x: Array) -> tuple[Sweep, Rows]:
+    def _learn(self, x: Array) -> tuple[Sweep, CutRows]:
         sweep = self._sweep(x)
-        optimality, feasibility = Rows.of_optimality(sweep, x), Rows.of_feasibility(sweep, x)
+        optimality, feasibility = CutRows.of_optimality(sweep, x), CutRows.of_feasibility(sweep, x)
         self._pool.add(optimality + feasibility if self._is_everywhere else feasibility)
         return sweep, optimality + feasibility
 
-    def _add(self, rows: Rows) -> bool:
+    def _add(self, rows: CutRows) -> bool:
         if count := len(rows):
             own = np.broadcast_to(np.arange(rows.gradient.shape[1]), rows.gradient.shape)
             cols = np.column_stack([own, self._levels[rows.group]])

@@ -9,7 +9,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from dpme.methods.tree.node import Node
-from dpme.problems.fields import Array, Index
+from dpme.model.fields import Array, Index
 
 _MOST_NUMBERS = 2**25
 """Kept by the queue, about 270 MB. Beyond that the search goes depth first, which needs no more."""
@@ -59,11 +59,11 @@ class PseudoCosts:
     def __init__(self) -> None:
         self._seen: dict[Hashable, tuple[float, int]] = defaultdict(lambda: (0.0, 0))
 
-    def learn(self, lesson: tuple[Hashable, float], gain: float) -> None:
+    def learn(self, branching: tuple[Hashable, float], gain: float) -> None:
         if math.isfinite(gain):
-            for key in lesson[0], None:
+            for key in branching[0], None:
                 total, count = self._seen[key]
-                self._seen[key] = total + gain / lesson[1], count + 1
+                self._seen[key] = total + gain / branching[1], count + 1
 
     def choose(self, entries: Index, fractions: Array) -> int:
         """The place of the entry whose children are expected to rise most, by the product rule."""

@@ -12,7 +12,7 @@ from dpme.master.cuts import Point
 from dpme.master.region import MasterFailure
 from dpme.methods.accelerated import LOCAL_TOL, polish
 from dpme.methods.bundle.patience import Progress
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 from dpme.protocol.context import Context, Halt, Silence
 from dpme.recourse.sweep import SweepFailure
 
@@ -51,7 +51,7 @@ class Incumbents:
         if self.best is None:
             return 0.0
         if self._divisor[0] is not self.best:
-            self._divisor = self.best, self._context.tolerances.gap_divisor(self.best)
+            self._divisor = self.best, self._context.precision.gap_divisor(self.best)
         return _MARGIN * self._tol * self._divisor[1]
 
     @property
@@ -60,7 +60,7 @@ class Incumbents:
         if self._evidence is None or self.best is None:
             return None
         centre = self._evidence.centre
-        noise = self._context.tolerances.allowed_gap(centre, 0.0)
+        noise = self._context.precision.allowed_gap(centre, 0.0)
         is_good = self._oracle.is_feasible(centre) and centre.objective <= self.objective + noise
         return self._evidence if is_good else None
 

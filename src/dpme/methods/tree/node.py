@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dpme.methods.tree.program import Program, Relaxed
-from dpme.problems.fields import Array
+from dpme.model.fields import Array
 
 
 class NoProof(Exception):
@@ -25,7 +25,7 @@ class Node:
     """The relaxation's own: its simplex, or the cuts that it hands down."""
     bound: float = -np.inf
     depth: int = 0
-    lesson: tuple[Hashable, float] | None = None
+    branching: tuple[Hashable, float] | None = None
     """What was branched on and how far off it was, from which to learn pseudo-costs."""
 
     @property

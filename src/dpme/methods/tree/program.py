@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpme.engines import selection
+from dpme.engines.batch import Batch, Triplets, joined
+from dpme.engines.highs import EXACT, Highs
+from dpme.engines.rescue import Unsolvable, solve_all
 from dpme.master.region import Region
-from dpme.problems.fields import Array, Index
-from dpme.solvers import choice
-from dpme.solvers.batch import Batch, Triplets, joined
-from dpme.solvers.highs import EXACT, Highs
-from dpme.solvers.rescue import Unsolvable, solve_all
+from dpme.model.fields import Array, Index
 
 _NOISE = 1e-8
 """A larger scaled multiplier on a missing bound proves nothing. A smaller one is rounding."""
@@ -62,7 +62,7 @@ class Relaxed:
     dual: Array  # of the added rows
 
 
-class Frame:
+class Scaffold:
     """What the programs of all nodes share."""
 
     def __init__(self, region: Region, scale: Array, unit: float) -> None:
@@ -72,12 +72,12 @@ class Frame:
         self.rows: Triplets = A.row, A.col, A.data * scale[A.col] / row_unit[A.row]
         self.row_bounds = first.a_lo / row_unit, first.a_hi / row_unit
         self.highs = Highs(presolve="off", **EXACT)
-        self.engines = choice.chain("piqp", bool(first.cones), checked=False)
+        self.engines = selection.chain("piqp", bool(first.cones), checked=False)
         self.work = 0.0
 
 
 class Program:
-    def __init__(self, frame: Frame, lo: Array, hi: Array) -> None:
+    def __init__(self, frame: Scaffold, lo: Array, hi: Array) -> None:
         self._frame, self._first, self.unit = frame, frame.region.first, frame.unit
         self._scale, self._lo, self._hi = frame.scale, lo / frame.scale, hi / frame.scale
         self._cost, self._constant = self._first.c * frame.scale, 0.0

@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 
 from dpme.errors import InfeasibleError, UnboundedError
-from dpme.methods.tree.choice import Plan, rounded
 from dpme.methods.tree.frontier import Frontier, PseudoCosts
 from dpme.methods.tree.incumbents import Incumbents
 from dpme.methods.tree.node import Node, NodeModel
 from dpme.methods.tree.program import Program, RelaxationFailure, Relaxed, Runaway
-from dpme.methods.tree.secants import SecantModel, by_multipliers
-from dpme.problems.fields import Index
+from dpme.methods.tree.relaxations.secants import SecantModel, by_multipliers
+from dpme.methods.tree.root import Root, rounded
+from dpme.model.fields import Index
 from dpme.protocol.context import Context, Halt
 from dpme.recourse.sweep import SweepFailure
 
@@ -48,7 +48,7 @@ class _Solved:
 
 
 class Search:
-    def __init__(self, context: Context, plan: Plan, incumbents: Incumbents) -> None:
+    def __init__(self, context: Context, plan: Root, incumbents: Incumbents) -> None:
         self._context, self._plan, self._incumbents = context, plan, incumbents
         self._frontier, self._pseudo_costs = Frontier(), PseudoCosts()
         self._frontier.add([plan.root], 0, dives=False)
@@ -82,7 +82,7 @@ class Search:
     def _process(self, node: Node) -> None:
         self.nodes += 1
         if self._incumbents.best is not None:
-            self._plan.frame.unit = self._context.tolerances.magnitude(self._incumbents.best)
+            self._plan.frame.unit = self._context.precision.magnitude(self._incumbents.best)
         try:
             solved = self._bound(node)
             if solved is not None and not node.depth:
@@ -98,8 +98,8 @@ class Search:
         if solved is None:
             self._diving = False
             return
-        if node.lesson is not None:
-            self._pseudo_costs.learn(node.lesson, solved.node.bound - node.bound)
+        if node.branching is not None:
+            self._pseudo_costs.learn(node.branching, solved.node.bound - node.bound)
         error = self._look_for_incumbent(solved)
         children = self._branch(solved, error) if self._is_open(solved.node) else []
         if not children:
@@ -215,7 +215,7 @@ class Search:
     def _branch(self, solved: _Solved, error: float) -> list[Node]:
         """Split an integer if one is fractional, or else whatever explains most of the error."""
         relaxed, model, best = solved.relaxed, solved.model, self._incumbents.best
-        node = replace(self._tightened(solved), state=model.handed_down(relaxed), lesson=None)
+        node = replace(self._tightened(solved), state=model.handed_down(relaxed), branching=None)
         node = replace(node, depth=node.depth + 1)
         if len(entries := self._fractional(relaxed)):
             return self._split_integer(node, relaxed, entries)
@@ -242,8 +242,8 @@ class Search:
         k = self._pseudo_costs.choose(entries, fractions)
         j, below = int(entries[k]), math.floor(relaxed.x[entries[k]])
         down, up = node.split(j, below, below + 1)
-        down = replace(down, lesson=((j, 0), fractions[k]))
-        up = replace(up, lesson=((j, 1), 1 - fractions[k]))
+        down = replace(down, branching=((j, 0), fractions[k]))
+        up = replace(up, branching=((j, 1), 1 - fractions[k]))
         children = [up, down] if fractions[k] > _ROUND_UP else [down, up]
         return [child for child in children if child.lo[j] <= child.hi[j]]
 
@@ -271,5 +271,5 @@ def _is_round(count: int) -> bool:
     return count & (count - 1) == 0
 
 
-def _is_leaf(node: Node, plan: Plan) -> bool:
+def _is_leaf(node: Node, plan: Root) -> bool:
     return bool((node.lo == node.hi)[plan.whole].all())

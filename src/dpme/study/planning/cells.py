@@ -6,15 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from dpme.engines.selection import require_engine
 from dpme.errors import ModelError
-from dpme.problems.settings import require_count, require_positive
-from dpme.solvers.choice import require_engine
 from dpme.study import records, store, targets
 from dpme.study.advice import in_study_terms
 from dpme.study.plan import Cell
 from dpme.study.planning.configs import Config
 from dpme.study.planning.fingerprint import Fingerprints
 from dpme.study.planning.sweep import Point
+from dpme.support.settings import require_count, require_positive
 
 _SOLVE_OPTIONS = ("tol", "starts", "engine")
 _SWEPT = ("instance", "samples", "solver.", "schedule", "threads", "time_limit", "batch")

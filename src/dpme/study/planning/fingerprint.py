@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dpme.errors import ModelError
-from dpme.problems.smps.files import locate
+from dpme.frontends.smps.files import locate
 from dpme.study import store, targets
 from dpme.study.planning.sources import PACKAGE, Sources
 

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from dpme.errors import ModelError
-from dpme.problems.settings import require_positive
 from dpme.study.plan import Experiment, Plan
 from dpme.study.planning import descriptions
 from dpme.study.planning.cells import CellMaker
@@ -18,6 +17,7 @@ from dpme.study.planning.configs import Config, Configs
 from dpme.study.planning.grammar import Override, parse_conditions, parse_overrides, split_words
 from dpme.study.planning.sweep import Point, Rule, expand, require_known
 from dpme.study.targets import suggestion
+from dpme.support.settings import require_positive
 
 _ONE_VALUE = (
     *("study", "name", "retry", "solved_gap", "instance_cache_gb", "replications", "first_seed"),
@@ -36,7 +36,7 @@ class Sweep:
     points: dict[str, list[Point]]
 
 
-def make_plan(overrides: str | Sequence[str], folder: Path = _CONF) -> tuple[Plan, bool]:
+def make_root(overrides: str | Sequence[str], folder: Path = _CONF) -> tuple[Plan, bool]:
     """The plan, with every config in it checked, and whether failed runs are to be retried."""
     words = split_words(overrides) if isinstance(overrides, str) else overrides
     if os.getcwd() not in sys.path:  # For the user's solvers and families; jobs get it from -m.

@@ -33,7 +33,7 @@ class Sources:
     def __init__(self) -> None:
         self._read: dict[Path, tuple[str, list[Path]]] = {}
         always = [path for path in PACKAGE.rglob("*.py") if _part(path) not in _ON_DEMAND]
-        self._problems = {path for path in always if _part(path) == "problems"}
+        self._problems = {path for path in always if _part(path) in ("frontends", "model")}
         self._every_run = self._reached([*always, PACKAGE / "study" / "running" / "runs.py"])
 
     def of_instance(self, config: Mapping[str, Any]) -> set[Path]:

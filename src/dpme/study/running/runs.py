@@ -15,9 +15,9 @@ import numpy as np
 
 import dpme
 from dpme.baselines import equivalent
-from dpme.problems.lowered import lower
+from dpme.engines import compile_kernel
+from dpme.frontends.lowered import lower
 from dpme.recourse.local import core_count
-from dpme.solvers import compile_kernel
 from dpme.study import records, store, targets
 from dpme.study.advice import in_study_terms
 from dpme.study.plan import Cell

@@ -20,7 +20,7 @@ from typing import Any
 import psutil
 
 from dpme.errors import DPMEError, SolverUnavailableError
-from dpme.problems.memory import capacity_bytes
+from dpme.support.memory import capacity_bytes
 
 OWNER_VARIABLE = "DPME_OWNER_PID"
 """Names the Snakemake process. A job that outlives it stops, and leaves no record."""

@@ -1,0 +1,80 @@
+"""How small a gap must be at a point, and how small it can be known to be."""
+
+import numpy as np
+
+from dpme.master.cuts import Point
+from dpme.master.region import Region
+from dpme.model.canonical import First
+
+_PRECISION = 2e-9
+"""What the engines can resolve, relative to the terms of the objective."""
+_COARSEST = 2e-5
+"""Rounding may loosen the tolerance up to this share of the objective."""
+_NEAR_ZERO = 1e-3
+"""Of its terms: the proved gap of a smaller objective is not taken relative to that objective."""
+_USUAL_ERROR = 0.1
+"""Of `_PRECISION`: the engines' last step usually takes them this far inside their tolerance."""
+
+
+class Precision:
+    def __init__(self, region: Region, offset: float) -> None:
+        self._region, self._offset = region, offset
+        self._can_vanish = _can_vanish(region.first)
+
+    def magnitude(self, point: Point) -> float:
+        """The size against which the objective is rounded: that of its terms, or of its unit.
+
+        A steep recourse is solved relative to its value, however small. Its unit then counts only
+        as far as a long step in x would move it, as such a step does a logarithm near 0.
+        """
+        region, sweep, floor = self._region, point.sweep, self._region.units.cost
+        if region.units.has_steep_recourse and sweep.magnitude:
+            moves = np.abs(sweep.gradients).sum(axis=0) * region.scale(point.x)
+            floor = min(floor, float(moves[: region.size].sum()))
+        return max(self._terms(point), floor)
+
+    def _terms(self, point: Point) -> float:
+        own = np.abs(self._region.first.c) @ np.abs(point.x) + abs(point.first_cost)
+        return float(own / 2 + point.sweep.magnitude)
+
+    def rounding(self, point: Point) -> float:
+        """How far the objective may be off."""
+        return _PRECISION * self.magnitude(point)
+
+    def allowed_gap(self, point: Point, tol: float) -> float:
+        """Half the tolerance, relative to the objective with or without its constant.
+
+        Rounding sets a floor, which may exceed `_COARSEST` only for an objective of zero.
+        """
+        size = min(abs(point.objective), abs(point.objective + self._offset))
+        noise = self.rounding(point)
+        if abs(point.objective) > noise:
+            noise = min(noise, _COARSEST * abs(point.objective))
+        return max(tol / 2 * size, noise)
+
+    def resolves(self, point: Point, tol: float) -> bool:
+        """Where huge terms cancel, rounding could hide a gap that matters.
+
+        An objective within rounding of zero passes only if it is also small as the user reads it,
+        and is not merely a small value of a term that cannot vanish.
+        """
+        noise, size = self.rounding(point), abs(point.objective)
+        tol = max(tol, _COARSEST)
+        is_zero = size <= min(noise, tol * max(1, abs(point.objective + self._offset)))
+        is_zero = is_zero and (self._can_vanish or self._terms(point) > noise / tol)
+        return is_zero or _USUAL_ERROR * noise <= tol * size
+
+    def gap_divisor(self, point: Point) -> float:
+        """What the proved gap is relative to: the objective, unless that is near 0."""
+        floor = min(_NEAR_ZERO * self.magnitude(point), 1.0)
+        return max(abs(point.objective + self._offset), floor)
+
+
+def _can_vanish(first: First) -> bool:
+    """False if the first stage has a term such as exp(x) or 1/x, whose cone holds a constant."""
+    is_constant, row = np.diff(first.A.indptr) == 0, len(first.a_lo)
+    for cone in reversed(first.cones):
+        row -= cone.size
+        if cone.kind in ("exp", "pow") and is_constant[row + (1 if cone.kind == "exp" else 2)]:
+            return False
+    return True

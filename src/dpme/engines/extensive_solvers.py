@@ -1,0 +1,119 @@
+"""Which solvers take a whole convex program, and in which order."""
+
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dpme.engines.batch import Engine
+from dpme.engines.clarabel import ClarabelEngine
+from dpme.engines.extensive import Extensive
+from dpme.engines.guards import NearBoundsFirst
+from dpme.engines.highs import HighsEngine
+from dpme.engines.schur.cones import are_supported
+from dpme.engines.selection import FEWEST_FOR_KERNEL
+from dpme.engines.two_stage import TwoStage, TwoStageSolution
+from dpme.model.fields import Array
+from dpme.support.memory import fits
+
+MOST_BYTES = 4e9
+"""For all scenarios' iterates. A larger problem is swept, a chunk at a time."""
+_MOST_DENSE = 1500
+"""Variables and rows of the first stage, whose Newton matrix is dense."""
+_MOST_FOR_SIMPLEX = 150_000
+"""Entries of the extensive form. Beyond this, interior points are the safer bet."""
+_MOST_FOR_LIBRARY, _MOST_FOR_SECOND_TRY = 5e6, 1e6
+"""A failed run often means an infeasible problem, which sweeps tell sooner than a library does."""
+_BYTES_PER_ENTRY = 400
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float
+    threads: int
+    deadline: float
+    report: Callable[[Array, float], None]
+    loaded: Callable[[float], None]
+    """Hears how many seconds went on loading a solver."""
+
+
+@dataclass(frozen=True)
+class Way:
+    description: str
+    """For the log: what it is, and why it was chosen."""
+    solve: Callable[[Limits], TwoStageSolution | None]
+
+
+def ways(program: TwoStage) -> Iterator[Way]:
+    """The best first. The later ones are for when it fails."""
+    first, second, count = program.first.pattern, program.second.pattern, program.second.count
+    entries = len(first.a_rows) + count * (
+        len(second.a_rows) + len(program.t) + second.n + second.m
+    )
+    is_linear = not (first.cones or second.cones or len(first.h_rows) or len(second.h_rows))
+    by_kernel = _by_kernel(program)
+    if isinstance(by_kernel, Way):
+        yield by_kernel
+    reason = by_kernel if isinstance(by_kernel, str) else "the first way failed"
+    most = _MOST_FOR_LIBRARY if isinstance(by_kernel, str) else _MOST_FOR_SECOND_TRY
+    if entries > most or not fits(_BYTES_PER_ENTRY * entries):
+        return
+    if is_linear and entries <= _MOST_FOR_SIMPLEX:
+        yield Way(
+            f"HiGHS on the extensive form, as {reason}", partial(_by_library, program, HighsEngine)
+        )
+    else:
+        yield Way(
+            f"Clarabel on the extensive form, as {reason}", partial(_by_library, program, _clarabel)
+        )
+
+
+def _by_kernel(program: TwoStage) -> Way | str:
+    """Our own method, or why it does not suit."""
+    first, second = program.first.pattern, program.second.pattern
+    if program.second.count < FEWEST_FOR_KERNEL:
+        return "there are too few scenarios to batch"
+    if first.n + first.m > _MOST_DENSE:
+        return "the first stage is large"
+    if not are_supported(first.cones + second.cones):
+        return "there are semidefinite cones"
+    from dpme.engines.kernel.border import border_for
+    from dpme.engines.kernel.passes import lanes_needed
+    from dpme.engines.kernel.symbolic import plan_for, suits_kernel
+
+    plan = plan_for(second) if suits_kernel(second) else None
+    border = plan and border_for(plan, program.t_rows, program.t_cols, first.n)
+    if not (plan and border):
+        return "the scenarios' factors would be dense"
+    size = 8.0 * program.second.count * lanes_needed(plan, len(program.t))
+    if size > MOST_BYTES or not fits(1.5 * size):
+        return "the scenarios' factors would not fit in memory"
+    description = "one interior-point run over all scenarios, as they are convex and fit in memory"
+    return Way(description, partial(_interior, program, plan, border))
+
+
+def _interior(program: TwoStage, plan: Any, border: Any, limits: Limits) -> TwoStageSolution | None:
+    began = time.perf_counter()
+    from dpme.engines.kernel.passes import compiled
+    from dpme.engines.schur import interior
+
+    compiled()
+    limits.loaded(time.perf_counter() - began)
+    with ThreadPoolExecutor(limits.threads) as pool, np.errstate(all="ignore"):
+        workers = pool if limits.threads > 1 else None
+        return interior.solve(program, plan, border, workers, limits.tol, limits.report)
+
+
+def _clarabel(seconds: float) -> Engine:
+    return NearBoundsFirst(ClarabelEngine(1e-9, relative=True, seconds=seconds))
+
+
+def _by_library(
+    program: TwoStage, engine: Callable[[float], Engine], limits: Limits
+) -> TwoStageSolution | None:
+    form = Extensive(program)
+    return form.read(engine(max(limits.deadline - time.perf_counter(), 0)).solve(form.batch))

@@ -1,0 +1,95 @@
+"""Wrappers that make a library's answers as dependable as the kernel's.
+
+Libraries measure their residuals against the largest number in a program, so one "big M" bound
+loosens every tolerance, and a poor point is reported as solved.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dpme.engines.batch import Batch, Engine, Solution
+from dpme.engines.conic_form import sums
+from dpme.model.cones import cone_rows
+from dpme.model.fields import Array, Mask
+
+_FAR = 1e3
+"""A bound this many times as far out as any that forces a variable from 0 is left out at first."""
+_FEASIBLE, _OPTIMAL = 2e-8, 1e-7
+"""What libraries reach on scaled data when asked for 1e-9, since they measure it otherwise."""
+_CANCELLATION = 1e-3
+"""An objective whose terms cancel is measured against at least this share of them."""
+
+
+class NearBoundsFirst:
+    """Solves without the far bounds, and again with them only where they matter."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self.name = engine, engine.name
+
+    def solve(self, batch: Batch) -> Solution:
+        lower, upper = ("lo", "row_lo"), ("hi", "row_hi")
+        needed = [getattr(batch, name).max(initial=1) for name in lower]
+        far = _FAR * max(*needed, *(-getattr(batch, name).min(initial=0) for name in upper))
+        near = {}
+        for name in lower + upper:
+            bound = getattr(batch, name)
+            if (is_far := np.isfinite(bound) & (np.abs(bound) > far)).any():
+                near[name] = np.where(is_far, np.copysign(np.inf, bound), bound)
+        if not near:
+            return self._engine.solve(batch)
+        solution = self._engine.solve(replace(batch, **near))
+        values = np.vstack([solution.v, _activity(batch, solution.v)[0]])
+        lo, hi = _limits(batch)
+        breaks = ((values < lo) & (lo < -far)) | ((values > hi) & (hi > far))
+        if len(again := np.flatnonzero(~solution.solved | breaks.any(axis=0))):
+            solution.put(again, self._engine.solve(batch.take(again)))
+        return solution
+
+
+class Checked:
+    """Accepts only solutions whose residuals are small, each against its own terms."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self.name = engine, engine.name
+
+    def solve(self, batch: Batch) -> Solution:
+        solution = self._engine.solve(batch)
+        solution = replace(solution, v=np.clip(solution.v, batch.lo, batch.hi))
+        with np.errstate(all="ignore"):  # A failed program's entries may be anything.
+            return replace(solution, solved=solution.solved & _is_accurate(batch, solution))
+
+
+def _is_accurate(batch: Batch, solution: Solution) -> Mask:
+    p, v, dual = batch.pattern, solution.v, solution.dual
+    activity, terms = _activity(batch, v)
+    curved = sums(p.h_rows, batch.h * v[p.h_cols], p.n)
+    curved += sums(p.h_cols, batch.h * v[p.h_rows] * (p.h_rows != p.h_cols)[:, None], p.n)
+    reduced = batch.c + curved - sums(p.a_cols, batch.a * dual[p.a_rows], p.n)
+
+    linear = p.n + p.m - cone_rows(p.cones)
+    values, prices = np.vstack([v, activity])[:linear], np.vstack([reduced, dual])[:linear]
+    size = 1 + np.vstack([np.abs(v), terms])[:linear]
+    lo, hi = (limit[:linear] for limit in _limits(batch))
+    feasible = (np.maximum(lo - values, values - hi) <= _FEASIBLE * size).all(axis=0)
+    slack = np.abs(np.where(prices > 0, values - lo, hi - values))
+    gap = (np.abs(prices) * np.minimum(slack, size)).sum(axis=0)
+    objective = np.abs(((batch.c + curved / 2) * v).sum(axis=0))
+    objective += _CANCELLATION * np.abs(batch.c * v).sum(axis=0)
+    return np.asarray(feasible & (gap <= _OPTIMAL * (1 + objective)))
+
+
+def _limits(batch: Batch) -> tuple[Array, Array]:
+    """The bounds of the variables, and then of the rows."""
+
+    def stacked(*parts: Array) -> Array:
+        return np.vstack([np.broadcast_to(part, (len(part), batch.count)) for part in parts])
+
+    return stacked(batch.lo, batch.row_lo), stacked(batch.hi, batch.row_hi)
+
+
+def _activity(batch: Batch, v: Array) -> tuple[Array, Array]:
+    """A v, and the sum of the sizes of each row's terms."""
+    p = batch.pattern
+    products = batch.a * v[p.a_cols]
+    return sums(p.a_rows, products, p.m), sums(p.a_rows, np.abs(products), p.m)

@@ -1,0 +1,81 @@
+"""The sparsity of a scenario's Schur complement on x.
+
+With the rows of the Newton matrix factored as L D L', and B = L^-1 T, the scenario adds B'D^-1 B
+to the first stage's Newton matrix. Rows are numbered in the plan's order of elimination, from 0.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpme.engines.kernel.symbolic import MOST_UPDATES, FactorPlan, pairs_within, spread
+from dpme.model.fields import Index
+
+
+class Border(NamedTuple):
+    t_first: Any  # (rows + 1,): T by rows
+    t_col: Any
+    t_source: Any  # each entry's place in the caller's T
+    b_first: Any  # (rows + 1,): B by rows
+    b_of_t: Any  # the entry of T at each entry of B, or -1
+    # An entry of B loses K[b_factor] * (B D^-1)[b_earlier] for each of its updates.
+    b_first_update: Any
+    b_factor: Any
+    b_earlier: Any
+    # An entry of the complement's lower triangle is the sum of B[left] * (B D^-1)[right].
+    s_first: Any
+    s_left: Any
+    s_right: Any
+    s_row: Any
+    s_col: Any
+
+
+def border_for(plan: FactorPlan, t_rows: Index, t_cols: Index, width: int) -> Border | None:
+    """None if the complement would take too much work."""
+    rows, base = plan.unknowns - plan.variables, plan.variables
+    t_row = plan.row_at[t_rows] - base
+    t_order = np.lexsort((t_cols, t_row))
+    t_keys = (t_row.astype(np.int64) * width + t_cols)[t_order]
+
+    # A row's entries pass to the first later row that it touches, and from there on.
+    filled = np.zeros((rows, width), dtype=bool)
+    filled[t_row, t_cols] = True
+    starts = plan.start[base:]
+    for i in np.flatnonzero(np.diff(starts)).tolist():
+        filled[plan.row[starts[i]] - base] |= filled[i]
+    keys = np.flatnonzero(filled)
+    b_row, b_col = np.divmod(keys, width)
+    b_first = np.searchsorted(b_row, np.arange(rows + 1))
+    counts, column = np.diff(b_first), np.repeat(np.arange(rows), np.diff(starts))
+    if counts @ counts / 2 + counts[column].sum() > MOST_UPDATES:
+        return None
+    b_of_t = np.full(len(keys), -1)
+    b_of_t[np.searchsorted(keys, t_keys)] = np.arange(len(t_keys))
+
+    entry, offset = spread(counts[column])
+    factor, earlier = starts[0] + entry, b_first[column[entry]] + offset
+    target = np.searchsorted(
+        keys, (plan.row[factor] - base).astype(np.int64) * width + b_col[earlier]
+    )
+    order = np.argsort(target, kind="stable")
+
+    left, right = pairs_within(b_first, with_itself=True)
+    places = b_col[right] * width + b_col[left]
+    by_place = np.argsort(places, kind="stable")
+    s_first = np.flatnonzero(np.diff(places[by_place], prepend=-1, append=-1))
+    s_keys = places[by_place[s_first[:-1]]]
+    arrays = (
+        np.searchsorted(t_row[t_order], np.arange(rows + 1)),
+        t_cols[t_order],
+        t_order,
+        b_first,
+        b_of_t,
+        np.searchsorted(target[order], np.arange(len(keys) + 1)),
+        factor[order],
+        earlier[order],
+        s_first if len(s_keys) else np.zeros(1),
+        left[by_place],
+        right[by_place],
+        *np.divmod(s_keys, width),
+    )
+    return Border._make(array.astype(np.int32) for array in arrays)

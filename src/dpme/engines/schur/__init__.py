@@ -1,0 +1,1 @@
+"""One interior-point run over all scenarios, with a Schur complement on x."""

@@ -1,0 +1,1 @@
+"""The array form: `FirstStage`, `Scenarios` and `BilinearProblem`."""

@@ -1,0 +1,236 @@
+"""Values and slopes of nonlinear atoms, for many scenarios at once.
+
+Arguments and values are flat, with the scenario axis last: (entries, B), or (entries, 1) if
+shared. An elementwise atom's arguments come broadcast to its shape. At a kink the slope is a
+subgradient (of a concave atom, a supergradient). Atoms without a rule here go to cvxpy, one
+scenario at a time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.prod import Prod
+from cvxpy.atoms.quad_form import QuadForm
+from scipy import special
+
+from dpme.frontends.cvxpy.forms import reduction
+from dpme.model.fields import Array, Index
+
+_EDGE = 1e-12
+"""An infinite slope at the edge of a domain is replaced by the slope this far inside."""
+_ROUNDING = 1e-7
+"""An argument this far outside a domain counts as on its edge."""
+_STEP = 6e-6
+"""The cube root of the machine's precision, at which a central difference is most accurate."""
+
+Rule = Callable[..., tuple[Array, Array]]
+
+
+class Slopes(NamedTuple):
+    """The atom's entry `output[k]` has the slope `values[k]` in an argument's entry `entry[k]`."""
+
+    output: Index
+    entry: Index
+    values: Array
+
+
+def is_elementwise(atom: Any) -> bool:
+    return isinstance(atom, Elementwise)
+
+
+def evaluate(atom: Any, *args: Array) -> Array:
+    """The value that cvxpy gives an atom of constants."""
+    with np.errstate(all="ignore"):
+        if is_elementwise(atom):
+            return np.asarray(atom.numeric(np.broadcast_arrays(*args)), dtype=float)
+        found = _by_rule(atom, args)
+        return found[0] if found else _values_by_cvxpy(atom, args)
+
+
+def linearise(atom: Any, args: Sequence[Array]) -> tuple[Array, list[Slopes]]:
+    """The value, which is not finite outside the domain, and the slopes in the leading arguments.
+
+    Arguments for which no slopes are returned are data.
+    """
+    args = [arg[:, :1] if (arg == arg[:, :1]).all() else arg for arg in args]
+    with np.errstate(all="ignore"):
+        return _by_rule(atom, args) or (_values_by_cvxpy(atom, args), _slopes_by_cvxpy(atom, args))
+
+
+def _by_rule(atom: Any, args: Sequence[Array]) -> tuple[Array, list[Slopes]] | None:
+    every = np.arange(len(args[0]))
+    if isinstance(atom, cp.maximum | cp.minimum):
+        sign = 1 if isinstance(atom, cp.maximum) else -1
+        value, chosen = _largest(sign * np.stack(np.broadcast_arrays(*args), axis=1))
+        return sign * value, [Slopes(every, every, chosen[:, k]) for k in range(len(args))]
+    if isinstance(atom, QuadForm):
+        matrix = args[1].reshape(len(every), len(every), -1)
+        slope = np.einsum("ij...,j...->i...", matrix + matrix.swapaxes(0, 1), args[0])
+        return (slope * args[0]).sum(axis=0)[None] / 2, [Slopes(0 * every, every, slope)]
+    if rule := _find(_ELEMENTWISE, atom):
+        value, slope = rule(atom, args[0])
+        return value, [Slopes(every, every, slope)]
+    if rule := _find(_REDUCTIONS, atom):
+        output = reduction(atom.args[0].shape, atom.axis)
+        order = np.argsort(output, kind="stable")
+        value, slope = rule(atom, args[0][order].reshape(atom.size, -1, args[0].shape[1]))
+        slopes = [Slopes(output[order], order, slope.reshape(len(order), -1))]
+        if isinstance(atom, cp.quad_over_lin):
+            divisor, outputs = _nonnegative(args[1]), np.arange(atom.size)
+            slopes = [slopes[0]._replace(values=slopes[0].values / divisor)]
+            return value / divisor, [*slopes, Slopes(outputs, 0 * outputs, -value / divisor**2)]
+        return value, slopes
+    return None
+
+
+def _find(rules: dict[type, Rule], atom: Any) -> Rule | None:
+    return next((rules[kind] for kind in type(atom).__mro__ if kind in rules), None)
+
+
+def _nonnegative(u: Array) -> Array:
+    return np.where(u < -_ROUNDING, np.nan, np.maximum(u, 0))
+
+
+def _power(atom: Any, u: Array) -> tuple[Array, Array]:
+    p = float(atom.p.value)
+    if p > 0 and p % 2 == 0:
+        return u**p, p * u ** (p - 1)
+    u = _nonnegative(u)
+    return u**p, p * np.maximum(u, _EDGE) ** (p - 1)
+
+
+def _entropy(atom: Any, u: Array) -> tuple[Array, Array]:
+    return special.entr(_nonnegative(u)), -1 - np.log(np.maximum(u, _EDGE))
+
+
+def _huber(atom: Any, u: Array) -> tuple[Array, Array]:
+    limit = float(atom.M.value)
+    return 2 * special.huber(limit, u), 2 * np.clip(u, -limit, limit)
+
+
+_ELEMENTWISE: dict[type, Rule] = {
+    Power: _power,
+    cp.entr: _entropy,
+    cp.huber: _huber,
+    cp.abs: lambda _, u: (np.abs(u), np.sign(u)),
+    cp.exp: lambda _, u: (np.exp(u), np.exp(u)),
+    cp.log: lambda _, u: (np.log(u), 1 / u),
+    cp.log1p: lambda _, u: (np.log1p(u), 1 / (1 + u)),
+    cp.logistic: lambda _, u: (np.logaddexp(0, u), special.expit(u)),
+}
+
+
+def _largest(u: Array) -> tuple[Array, Array]:
+    value = u.max(axis=1)
+    ties = u == value[:, None]
+    return value, ties / ties.sum(axis=1, keepdims=True)
+
+
+def _least(atom: Any, u: Array) -> tuple[Array, Array]:
+    value, slope = _largest(-u)
+    return -value, slope
+
+
+def _max_norm(atom: Any, u: Array) -> tuple[Array, Array]:
+    value, slope = _largest(np.abs(u))
+    return value, slope * np.sign(u)
+
+
+def _norm(atom: Any, u: Array) -> tuple[Array, Array]:
+    p = float(atom.p)
+    size = np.abs(u) if p > 1 else np.maximum(_nonnegative(u), _EDGE**2)
+    value = (size**p).sum(axis=1) ** (1 / p)
+    share = np.maximum(size / np.where(value > 0, value, 1)[:, None], _EDGE)
+    return value, share ** (p - 1) * (np.sign(u) if p > 1 else 1)
+
+
+def _product(atom: Any, u: Array) -> tuple[Array, Array]:
+    """The slopes are the products of all other factors, found without dividing by a zero."""
+    before, after = np.ones_like(u), np.ones_like(u)
+    before[:, 1:], after[:, :-1] = np.cumprod(u[:, :-1], 1), np.cumprod(u[:, :0:-1], 1)[:, ::-1]
+    return u.prod(axis=1), before * after
+
+
+# These reduce (outputs, entries of each, B) over the middle axis.
+_REDUCTIONS: dict[type, Rule] = {
+    Pnorm: _norm,
+    cp.norm_inf: _max_norm,
+    Prod: _product,
+    cp.min: _least,
+    cp.max: lambda _, u: _largest(u),
+    cp.norm1: lambda _, u: (np.abs(u).sum(axis=1), np.sign(u)),
+    cp.quad_over_lin: lambda _, u: ((u**2).sum(axis=1), 2 * u),
+    cp.log_sum_exp: lambda _, u: (special.logsumexp(u, axis=1), special.softmax(u, axis=1)),
+}
+
+
+def _scenarios(atom: Any, args: Sequence[Array]) -> list[list[Array]]:
+    shapes = [atom.shape if is_elementwise(atom) else arg.shape for arg in atom.args]
+    return [
+        [arg[:, s % arg.shape[1]].reshape(shape) for arg, shape in zip(args, shapes, strict=True)]
+        for s in range(max(arg.shape[1] for arg in args))
+    ]
+
+
+def _values_by_cvxpy(atom: Any, args: Sequence[Array]) -> Array:
+    return np.array([np.ravel(atom.numeric(point)) for point in _scenarios(atom, args)], float).T
+
+
+def _slopes_by_cvxpy(atom: Any, args: Sequence[Array]) -> list[Slopes]:
+    if is_elementwise(atom):
+        return _elementwise_slopes(atom, np.broadcast_arrays(*args))
+    points = _scenarios(atom, args)
+    gradients = [_gradient(atom, point) for point in points]
+    slopes = []
+    for k in range(len(gradients[0])):
+        # cvxpy numbers entries column by column.
+        entry, output = np.meshgrid(_by_columns(points[0][k].shape), _by_columns(atom.shape))
+        values = np.array([gradient[k].T.ravel() for gradient in gradients]).T
+        slopes.append(Slopes(output.ravel(), entry.ravel(), values))
+    return slopes
+
+
+def _elementwise_slopes(atom: Any, args: Sequence[Array]) -> list[Slopes]:
+    """All scenarios in one call, as the entries of one long atom."""
+    shape, every, slopes = args[0].shape, np.arange(len(args[0])), []
+    flat = atom.copy([cp.Variable(arg.size, nonneg=True) for arg in args])
+    try:
+        parts = _derivatives(flat, [arg.ravel() for arg in args])
+    except NotImplementedError:  # cvxpy differentiates its smooth nonconvex atoms only in solvers.
+        step, u = _STEP * np.maximum(np.abs(args[0]), 1), args[0]
+        rise = atom.numeric([u + step, *args[1:]]) - atom.numeric([u - step, *args[1:]])
+        return [Slopes(every, every, rise / (2 * step))]
+    for part in parts:
+        values = part.diagonal() if sp.issparse(part) else np.full(flat.size, part, dtype=float)
+        slopes.append(Slopes(every, every, values.reshape(shape)))
+    return slopes
+
+
+def _derivatives(atom: Any, point: list[Array]) -> list[Any]:
+    """cvxpy's, which are None outside the domain and on its edge."""
+    for shift in 0, _EDGE:
+        parts = atom._grad([arg + shift for arg in point])
+        if all(part is not None for part in parts):
+            break
+    return list(parts)
+
+
+def _gradient(atom: Any, point: list[Array]) -> list[Array]:
+    """For each argument, an array of (its entries, the atom's entries)."""
+    dense = (part.toarray() if sp.issparse(part) else part for part in _derivatives(atom, point))
+    return [
+        np.full((arg.size, atom.size), np.nan) if part is None else np.reshape(part, (arg.size, -1))
+        for arg, part in zip(point, dense, strict=False)
+    ]
+
+
+def _by_columns(shape: tuple[int, ...]) -> Index:
+    return np.arange(np.prod(shape, dtype=int)).reshape(shape).ravel(order="F")

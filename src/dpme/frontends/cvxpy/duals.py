@@ -1,0 +1,94 @@
+"""The multipliers of the user's second-stage constraints, with cvxpy's signs and shapes.
+
+A constraint was lowered to blocks of rows. The multiplier m of such a row is the derivative of the
+minimised value by its bound, so that the Lagrangian holds -m * row. cvxpy's holds +dual * (left -
+right) for `<=` and `==`, and -dual'argument for a cone, also where it maximises.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dpme.errors import ModelError
+from dpme.frontends.cvxpy import conic, text
+from dpme.frontends.cvxpy.data import Sample
+from dpme.frontends.cvxpy.forms import Form
+from dpme.frontends.cvxpy.rows import RowLayout, spans
+from dpme.frontends.cvxpy.stage import ConicRows, Rows, Stage
+from dpme.model.fields import Array, Index, Mask
+from dpme.model.solved import Reading, Solved
+
+
+class Duals:
+    def __init__(self, stage: Stage, layout: RowLayout, constraints: Sequence[Any]) -> None:
+        self._stage, self._layout = stage, layout
+        self._blocks = {each.id: stage.lowered_to[each.id] for each in constraints}
+
+    def readings(self, constraint: Any, sample: Sample) -> list[Reading]:
+        """One for each argument of a cone, as in cvxpy's `dual_value`, and otherwise one."""
+        blocks = self._blocks.get(getattr(constraint, "id", None))
+        if blocks is None:
+            raise ModelError(
+                f"{text.show(constraint)} is not a constraint of the second stage. Keep the "
+                "constraint in a Python variable, and pass that same object to the cvxpy Problem "
+                "and to `dual`."
+            )
+        if isinstance(blocks[0], ConicRows):
+            shapes, maps = zip(*_onto_arguments(constraint), strict=True)
+        else:
+            shapes, maps = (constraint.shape,), (_onto_entries(blocks[0], constraint.size),)
+        signs = [-1 if isinstance(block, Rows) and block.upper.all() else 1 for block in blocks]
+        readers = [self._reader(block) for block in blocks]
+
+        def read(onto: sp.sparray, solved: Solved) -> Array:
+            inputs = [block[:, solved.span] for block in sample.inputs()]
+            theta = self._stage.slots.evaluate(inputs, len(solved.value))
+            parts = (sign * each(solved, theta) for sign, each in zip(signs, readers, strict=True))
+            return np.asarray(onto @ sum(parts) * solved.outcome[1])
+
+        return [
+            Reading(shape, partial(read, onto)) for shape, onto in zip(shapes, maps, strict=True)
+        ]
+
+    def _reader(self, block: Rows | ConicRows) -> Callable[[Solved, Array], Array]:
+        """What gives m for each row of the block, from the solutions and `theta`."""
+        inner, multipliers = self._stage.adversary or ([], None)
+        if multipliers is not None and isinstance(block, Rows) and block in inner:
+            return partial(self._of_adversary, block, multipliers.gather(spans(inner)[block]))
+        places = self._layout.places
+        own = [places[b] for blocks in self._blocks.values() for b in blocks if b in places]
+        return partial(self._of_layout, places[block], np.concatenate(own))
+
+    def _of_layout(self, wanted: Index, own: Index, solved: Solved, theta: Array) -> Array:
+        return self._layout.multipliers(wanted, own, theta, solved.reduced, solved.dual)
+
+    def _of_adversary(self, block: Rows, form: Form, solved: Solved, theta: Array) -> Array:
+        """In a game, the multipliers are the variables of the problem that was solved."""
+        y = np.vstack([solved.y, np.ones(len(solved.value))])  # symbol 0 is in column -1
+        terms = theta[form.slot] * y[self._layout.column[form.right]]
+        factors = form.coef * np.append(1.0, solved.x)[form.left]
+        place = form.entry, np.arange(len(factors))
+        u = sp.csr_array((factors, place), shape=(form.size, len(factors))) @ terms
+        is_equation: Mask = (block.lower & block.upper)[:, None]
+        return np.where(is_equation, u, np.maximum(u, 0) * np.where(block.lower, 1, -1)[:, None])
+
+
+def _onto_entries(block: Rows, size: int) -> sp.sparray:
+    """A bound on a largest entry was lowered to one row for each, whose multipliers add up."""
+    rows = block.form.size
+    return sp.eye_array(size, format="csr") if rows == size else sp.csr_array(np.ones((1, rows)))
+
+
+def _onto_arguments(constraint: Any) -> list[tuple[tuple[int, ...], sp.sparray]]:
+    """A cone's rows are linear in its arguments, so their multipliers map back by the transpose."""
+    ends = np.cumsum([1, *(arg.size for arg in constraint.args)])
+    spaces = list(zip(constraint.args, ends, ends[1:], strict=False))
+    symbols = [Form.of(arg.shape, right=np.arange(start, stop)) for arg, start, stop in spaces]
+    rows = conic.rows(constraint, symbols, lambda shape: Form.constant(np.zeros(shape)), "")[0]
+    transpose = sp.csr_array((rows.coef, (rows.right, rows.entry)), shape=(ends[-1], rows.size))
+    return [(arg.shape, transpose[start:stop]) for arg, start, stop in spaces]

@@ -1,0 +1,116 @@
+"""Probabilities that are an expression of x. Each scenario has `prob` 1/S, and the rest is odds."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpme.errors import ModelError
+from dpme.frontends.cvxpy.tape import Tape
+from dpme.model.canonical import First
+from dpme.model.cones import cone_rows
+from dpme.model.fields import Array, Index, Span, Vector
+
+_ROUNDING = 1e-6
+"""Solvers miss X by about this much, and the probabilities then miss 0 and a sum of 1."""
+_NEAR_ONE = 0.05
+"""How far the sum may be from 1, as for probabilities that are numbers."""
+_EVALUATING = threading.Lock()
+
+
+class Probabilities:
+    """The expression's values and gradients, kept for the latest point. Threads can share it."""
+
+    def __init__(self, tape: Tape, first: First, needs_exact_sum: bool) -> None:
+        self.tape, self._first = tape, first
+        self._slack = 10 * _ROUNDING if needs_exact_sum else _NEAR_ONE
+        self._latest: tuple[bytes, Array, Array] | None = None
+        self.entries = tape.entries()
+
+    def odds(self, z: Array) -> tuple[Array, Array]:
+        """S times the probabilities as (S,), and their slopes in `entries` as (k, S)."""
+        with _EVALUATING:
+            if self._latest is None or self._latest[0] != z.tobytes():
+                prob, slopes = self._finite(z)
+                # Relaxations and starts also look outside X, where prob need not make sense.
+                if self._is_inside(z):
+                    self._require_distribution(prob, z, refuse_sum=True)
+                self._latest = z.tobytes(), len(prob) * prob, len(prob) * slopes
+            return self._latest[1:]
+
+    def weights(self) -> tuple[Vector, Vector]:
+        """Affine odds as the array form's w0 and w."""
+        prob, slopes = self._finite(np.zeros(self.tape.size))
+        w0, values = len(prob) * prob, len(prob) * slopes
+        base = np.zeros(len(self._first.c))
+        base[self.entries] = values[:, 0]
+        constant = Vector.from_columns(w0[None]) if np.ptp(w0) else Vector.shared(w0[:1])
+        return constant, Vector(base, self.entries, values)
+
+    def require(self, x: Array, is_weight: bool) -> None:
+        """Check an answer. As a weight, the sum may be anything, as in the paper's experiment."""
+        self._require_distribution(self._finite(x)[0], x, refuse_sum=not is_weight)
+
+    def _finite(self, z: Array) -> tuple[Array, Array]:
+        prob, jacobian = self.tape.at(z)
+        slopes = np.ascontiguousarray(jacobian.toarray().T[self.entries])
+        if (bad := ~(np.isfinite(prob) & np.isfinite(slopes).all(axis=0))).any():
+            raise ModelError(
+                f"prob has no finite value or slope in scenario {bad.argmax()} {self._at(z)}. "
+                "Add first-stage constraints that keep x inside its domain."
+            )
+        return prob, slopes
+
+    def _require_distribution(self, prob: Array, z: Array, refuse_sum: bool) -> None:
+        if prob.min() < -_ROUNDING * max(1 / len(prob), prob.max()):
+            raise ModelError(
+                f"prob is {prob.min():g} in scenario {prob.argmin()} {self._at(z)}. "
+                "Add first-stage constraints that keep every probability at least 0."
+            )
+        if refuse_sum and abs(prob.sum() - 1) > self._slack:
+            raise ModelError(
+                f"prob sums to {prob.sum():.7g}, not 1, {self._at(z)}. Divide it by its sum."
+            )
+
+    def _is_inside(self, z: Array) -> bool:
+        """By the bounds and the linear rows."""
+        first = self._first
+        x, linear = z[: len(first.c)], slice(len(first.a_lo) - cone_rows(first.cones))
+        value = np.append(x, (first.A @ x)[linear])
+        lo, hi = (
+            np.append(first.x_lo, first.a_lo[linear]),
+            np.append(first.x_hi, first.a_hi[linear]),
+        )
+        return bool(np.allclose(value, np.clip(value, lo, hi), _ROUNDING / 10, _ROUNDING / 1000))
+
+    def _at(self, z: Array) -> str:
+        return f"at x = {np.array2string(z[: self.tape.size], threshold=12, precision=6)}"
+
+
+@dataclass(frozen=True, eq=False)
+class ScenarioOdds:
+    """What `Second.odds` holds."""
+
+    _all: Probabilities
+    _scenarios: Index
+
+    @property
+    def is_affine(self) -> bool:
+        return self._all.tape.is_affine
+
+    def take(self, span: Span) -> ScenarioOdds:
+        return ScenarioOdds(self._all, self._scenarios[span])
+
+    def value(self, z: Array, span: Span) -> Array:
+        return self._all.odds(z)[0][self._scenarios[span]]
+
+    def gradient(self, z: Array, span: Span) -> Array:
+        scenarios = self._scenarios[span]
+        gradient = np.zeros((len(z), len(scenarios)))
+        gradient[self._all.entries] = self._all.odds(z)[1][:, scenarios]
+        return gradient
+
+    def entries(self) -> Index:
+        return self._all.entries

@@ -1,0 +1,1 @@
+"""Data with labels, from pandas, polars, Arrow and xarray."""

@@ -1,0 +1,118 @@
+"""A convex problem solved with all its scenarios at once, and the evidence of it for the judge."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dpme.certificate import search
+from dpme.certificate.judge import Evidence
+from dpme.engines.extensive_solvers import MOST_BYTES, Limits, ways
+from dpme.engines.two_stage import TwoStageSolution
+from dpme.master.cuts import Bundle, Point
+from dpme.master.problem import Step
+from dpme.model.canonical import Second
+from dpme.model.fields import Array
+from dpme.protocol.context import Context, Halt
+from dpme.recourse.extensive import ScaledProblem, has_extensive_form
+
+_SCENARIOS_A_LINK = 20_000
+"""With so many scenarios for each entry of x in their rows, a subsample starts the bundle method
+so well that its few sweeps cost less than one interior-point run."""
+_SMALL = 1e6
+"""Entries of all scenarios. One MPI rank solves fewer by itself faster than all ranks sweep."""
+_BYTES_PER_ENTRY = 40
+
+
+def solve_extensive(context: Context) -> Evidence | None:
+    """None if sweeps suit the problem better, or no way leads to a point that the judge takes."""
+    second = context.model.second
+    if not isinstance(second, Second) or not has_extensive_form(second):
+        return None
+    if reason := _reason_to_sweep(context):
+        context.listener.say(f"the bundle method, as {reason}")
+        return None
+    with context.clock.phase("build"):
+        scaled = ScaledProblem(
+            context.region.first, second, context.recourse.facts.units, context.model.offset
+        )
+    report = partial(_report, context, scaled)
+    limits = Limits(
+        context.tol / 2,
+        context.threads,
+        context.listener.deadline,
+        report,
+        context.listener.discount,
+    )
+    for way in ways(scaled.program):
+        context.listener.say(way.description)
+        with context.clock.phase("extensive"):
+            solution = way.solve(limits)
+        if solution is not None:
+            with context.clock.phase("judge"):
+                evidence = _evidence(context, scaled, solution)
+            if evidence is not None:
+                return evidence
+        if context.seconds_left() <= 0:
+            raise Halt("time_limit")
+    context.listener.say("the bundle method, as no solver took the whole problem")
+    return None
+
+
+def _reason_to_sweep(context: Context) -> str:
+    facts = context.recourse.facts
+    size = facts.count * facts.entries
+    if facts.is_engine_chosen:
+        return "an engine was named"
+    if context.model.share is not None or (facts.ranks > 1 and size > _SMALL):
+        return "the scenarios are spread over MPI ranks"
+    if size * _BYTES_PER_ENTRY > MOST_BYTES:
+        return "the scenarios' factors would not fit in memory"
+    if facts.count > _SCENARIOS_A_LINK * max(len(facts.linked), 1) and not facts.is_conic:
+        return "very many scenarios share few entries of x"
+    return ""
+
+
+def _report(context: Context, scaled: ScaledProblem, x_scaled: Array, objective: float) -> None:
+    x = scaled.point(x_scaled)
+    context.oracle.iterations += 1
+    _record(context, x if context.oracle.is_in_region(x) else None, objective * scaled.unit)
+    if context.seconds_left() <= 0:
+        raise Halt("time_limit")
+
+
+def _record(context: Context, x: Array | None, objective: float) -> None:
+    columns = {"outer": 0, "gamma": 0.0, "step": np.nan, "scenarios": context.recourse.facts.count}
+    context.record(x, objective, **columns)
+
+
+def _evidence(
+    context: Context, scaled: ScaledProblem, solution: TwoStageSolution
+) -> Evidence | None:
+    """Recompute the KKT errors from the solver's multipliers, as from those of a master problem."""
+    region, x = context.region, scaled.point(solution.x)
+    sweep, is_exact, row_multipliers = scaled.read(solution, x)
+    centre = solved = Point(x, region.cost(x), sweep)
+    if region.has_threshold or not is_exact:
+        centre = context.oracle.visit(context.recourse, x)
+    if not context.oracle.is_feasible(centre):
+        return None
+    bundle = Bundle.of(solved)
+    cuts = context.multipliers.cuts(centre, bundle)
+    cuts = replace(cuts, error=cuts.error + cuts.inexactness, inexactness=0 * cuts.inexactness)
+    step = Step(centre.x, 0.0, np.ones(len(cuts.group)), np.empty(0), row_multipliers)
+    errors = context.multipliers.of_step(centre, cuts, step)
+    allowed = context.precision.allowed_gap(centre, context.tol)
+    if not (errors.gap <= allowed and context.precision.resolves(centre, context.tol)):
+        if centre is solved:
+            context.oracle.visit(context.recourse, x)  # The bundle method goes on from there.
+        return None
+    visit = partial(context.oracle.visit, context.recourse)
+    if errors.proved_gap > allowed and search.far_away(
+        context.multipliers, centre, bundle, allowed, visit
+    ):
+        return None
+    context.oracle.offer(centre)
+    context.oracle.iterations += centre is solved
+    _record(context, centre.x, centre.objective)
+    return Evidence(context.recourse, centre, bundle, errors)

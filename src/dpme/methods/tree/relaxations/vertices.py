@@ -1,0 +1,272 @@
+"""The relaxation by vertices, for a cost that has few entries z of x in it.
+
+Let Psi(z, x) be the recourse with the cost held at z. It is concave in z and convex in x. So on a
+simplex, with z = sum_k lambda_k v_k,
+
+    Psi(z, x) >= sum_k lambda_k Psi(v_k, x),
+
+and the cuts of each convex Psi(v_k, .) serve every simplex that has that vertex. `Lifting` makes
+the products lambda_k x linear.
+
+CVaR is not concave in z, but it is the largest of many weighted means, each of which is. A node
+then keeps a few of those means, each a `Surface`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from dpme.certificate.oracle import Oracle
+from dpme.methods.tree.cuts import Pool
+from dpme.methods.tree.node import Node, NodeModel
+from dpme.methods.tree.program import Program, Relaxed
+from dpme.methods.tree.relaxations.simplices import Lifting, Space
+from dpme.methods.tree.relaxations.surfaces import Surface, Vertex
+from dpme.model.fields import Array, Index
+from dpme.recourse.sweep import StoredRecourse
+
+_WEIGHTLESS = 1e-8
+_FRESH_CUTS = 4
+"""A node begins with so many of each vertex's latest cuts, and recalls the others as needed."""
+_ORIENTATIONS = 2
+_MOST_TRIANGULATED = 7
+"""Entries of z. Their box has the factorial of that many simplices."""
+_NEW_SURFACES = 2
+"""For each node. More would seldom close it, and each costs a sweep for every vertex."""
+
+
+@dataclass(frozen=True)
+class _Simplex:
+    corners: Array  # (K, d)
+    surfaces: tuple[tuple[Surface, tuple[Vertex, ...]], ...]
+    active: tuple[tuple[Array, ...], ...] = ()
+    """For each surface and vertex, the cuts that gave the parent its bound."""
+    is_covering: bool = False
+
+
+class Vertices:
+    name = "vertices of simplices"
+    is_exact = False
+
+    def __init__(
+        self, oracle: Oracle, recourse: StoredRecourse, space: Space, start: Array, tilts: bool
+    ) -> None:
+        """`tilts` says that the recourse has a risk measure that is not concave in z."""
+        self.oracle, self.recourse, self.space, self.start = oracle, recourse, space, start
+        self.tilts, self.pool = tilts, Pool(space.root)
+        self._from_top = np.zeros(len(space.entries), dtype=bool)
+        self.work = recourse.facts.work * (len(space.entries) + 1)
+
+    def model(self, node: Node, program: Program) -> NodeModel:
+        return _VertexModel(self, node, node.state or self._covering(node, program), program)
+
+    def _covering(self, node: Node, program: Program) -> _Simplex:
+        """Beyond one side of the box a weight or a cost may turn negative; then try the other."""
+        surface, free = self._first_surface, (node.lo < node.hi)[self.space.entries]
+        for tries_left in reversed(range(1 if node.depth else _ORIENTATIONS)):
+            corners = self.space.covering(node, program, self._from_top)
+            vertices = tuple(map(surface.vertex, corners))
+            is_poor = [
+                not (tries_left == 0 or surface.is_sound(v, self.start)) for v in vertices[1:]
+            ]
+            if not any(is_poor):
+                break
+            self._from_top[free] ^= is_poor
+        return _Simplex(corners, ((surface, vertices),), is_covering=True)
+
+    @cached_property
+    def _first_surface(self) -> Surface:
+        return self.surface_at(self.start)
+
+    def surface_at(self, x: Array) -> Surface:
+        recourse = self.recourse
+        if self.tilts:
+            self.oracle.visit(recourse, x)
+            recourse = recourse.tilted()
+        return Surface(self.oracle, recourse, self.space, self.start, self.pool)
+
+
+class _Block:
+    """One surface in a node's program: a level for each vertex, and their cuts."""
+
+    def __init__(
+        self, surface: Surface, vertices: tuple[Vertex, ...], lifting: Lifting, total: Index
+    ) -> None:
+        self.surface, self.vertices, self._lifting = surface, vertices, lifting
+        program, count = lifting.program, len(vertices)
+        free = np.where([vertex.is_void for vertex in vertices], 0, np.inf)
+        self.levels = program.add_columns(-free, free, program.unit)
+        sums = np.append(1.0, -np.ones(count))[None]
+        self.row = program.add_rows(np.append(total, self.levels), sums, 0.0, np.inf)[0]
+        self._cuts, self._owners = np.empty((0, lifting.width)), np.empty(0, np.intp)
+        self._places = np.empty(0, np.intp)
+
+    def add(self, cuts: list[Array]) -> bool:
+        """Some cuts for each vertex."""
+        owners = np.repeat(np.arange(len(cuts)), [len(some) for some in cuts])
+        if len(owners):
+            places = self._lifting.add_rows(-np.vstack(cuts), owners, self.levels[owners])
+            self._cuts, self._owners = (
+                np.vstack([self._cuts, *cuts]),
+                np.append(self._owners, owners),
+            )
+            self._places = np.append(self._places, places)
+        return len(owners) > 0
+
+    def recall(self, relaxed: Relaxed, copies: Array, threshold: float) -> bool:
+        broken = []
+        for vertex, copy, level in zip(self.vertices, copies, relaxed.v[self.levels], strict=True):
+            cuts = self.surface.cuts(vertex)
+            depth = cuts @ copy - level
+            deepest = np.argsort(-depth)[:1]
+            is_broken = (depth[deepest] > threshold / len(copies)) | (relaxed.bound == -np.inf)
+            broken.append(cuts[deepest[is_broken]])
+        return self.add(broken)
+
+    def duals(self, relaxed: Relaxed) -> list[tuple[Array, Array]]:
+        """Each vertex's active cuts, and their multipliers."""
+        dual = np.append(relaxed.dual, 0.0)[np.minimum(self._places, len(relaxed.dual))]
+        chosen = ((self._owners == k) & (dual > 0) for k in range(len(self.vertices)))
+        return [(self._cuts[some], dual[some]) for some in chosen]
+
+
+class _VertexModel:
+    def __init__(self, owner: Vertices, node: Node, simplex: _Simplex, program: Program) -> None:
+        self._owner, self._corners, self._is_covering = owner, simplex.corners, simplex.is_covering
+        self._loose = owner.space.integers[(node.lo < node.hi)[owner.space.integers]]
+        self._could_rise = owner.tilts
+        self._lifting = Lifting(owner.space, simplex.corners, node, program)
+        self._total = program.add_columns(np.array([-np.inf]), np.array([np.inf]), program.unit, 1)
+        self._blocks: list[_Block] = []
+        self._recalled, self._new_surfaces = np.empty(0), 0
+        self.size = len(simplex.corners) * self._lifting.width * 4 * _FRESH_CUTS
+        for number, (surface, vertices) in enumerate(simplex.surfaces):
+            self._add_block(surface, vertices, simplex.active[number] if simplex.active else None)
+
+    @property
+    def proves(self) -> bool:
+        """Not while a vertex at which the recourse has no value can have weight in X."""
+        void = {k for block in self._blocks for k, v in enumerate(block.vertices) if v.is_void}
+        return all(self._lifting.most_weight(k) <= _WEIGHTLESS for k in sorted(void))
+
+    def recall(self, relaxed: Relaxed, threshold: float) -> bool:
+        if np.array_equal(relaxed.v, self._recalled):  # Those cuts were broken only by rounding.
+            return False
+        self._recalled, copies = relaxed.v, self._lifting.copies(relaxed)
+        if self._lifting.exclude(self._owner.pool.rows, copies):
+            return True
+        if relaxed.bound == -np.inf:
+            return False
+        return any([block.recall(relaxed, copies, threshold) for block in self._blocks])
+
+    def refine(self, relaxed: Relaxed, threshold: float) -> float:
+        if not self.proves:
+            return 0.0
+        copies, total = self._lifting.copies(relaxed), relaxed.v[self._total[0]]
+        is_active = [relaxed.dual[block.row] > 0 for block in self._blocks]
+        blocks = [block for block, used in zip(self._blocks, is_active, strict=True) if used]
+        shortfall = max(
+            self._values(b.surface, b.vertices, copies, relaxed.x) for b in blocks or self._blocks
+        )
+        if self._owner.tilts and self._new_surfaces < _NEW_SURFACES and np.isfinite(shortfall):
+            surface, self._new_surfaces = self._owner.surface_at(relaxed.x), self._new_surfaces + 1
+            vertices = tuple(map(surface.vertex, self._corners))
+            values = self._values(surface, vertices, copies, relaxed.x)
+            self._could_rise = values > shortfall + threshold
+            if self._could_rise and not any(vertex.is_void for vertex in vertices):
+                self._add_block(surface, vertices, None)
+                shortfall = values
+        self._lifting.exclude(self._owner.pool.rows, copies)
+        for block in self._blocks:
+            if block.levels[-1] < len(relaxed.v):
+                block.recall(relaxed, copies, threshold)
+        return float(shortfall - total)
+
+    def handed_down(self, relaxed: Relaxed) -> _Simplex | None:
+        """While integers in z are loose, each child gets a simplex that fits its smaller box."""
+        return None if len(self._loose) else self._simplex(relaxed)
+
+    def _simplex(self, relaxed: Relaxed) -> _Simplex:
+        blocks = self._kept(relaxed)
+        active = tuple(tuple(cuts for cuts, _ in block.duals(relaxed)) for block in blocks)
+        return _Simplex(
+            self._corners, tuple((b.surface, b.vertices) for b in blocks), active, self._is_covering
+        )
+
+    def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
+        if len(loose := self._loose[(node.lo < node.hi)[self._loose]]):
+            j = int(loose[(node.hi - node.lo)[loose].argmax()])
+            below = (node.lo[j] + node.hi[j]) // 2
+            return node.split(j, below, below + 1)
+        if len(self._loose):  # Their multipliers have just fixed them.
+            return [node]
+        if self._is_covering and len(self._corners) <= _MOST_TRIANGULATED + 1 and not self.proves:
+            surface = self._blocks[0].surface
+            parts = self._owner.space.triangulation(node)
+            states = (
+                _Simplex(part, ((surface, tuple(map(surface.vertex, part))),)) for part in parts
+            )
+            return [replace(node, state=state) for state in states]
+        weights = self._lifting.copies(relaxed)[:, 0]
+        edge = self._owner.space.edge(self._corners, weights, node, not self.proves)
+        if edge is None:
+            return [node] if self._could_rise and self.proves else []
+        a, b, share = edge
+        simplex, middles = self._simplex(relaxed), []
+        corner = (1 - share) * self._corners[a] + share * self._corners[b]
+        for block in self._kept(relaxed):
+            # By concavity, a mix of cuts of the two ends is a cut of the point between them.
+            ends = [block.duals(relaxed)[k] for k in (a, b)]
+            mix = np.empty((0, self._lifting.width))
+            if all(len(dual) for _, dual in ends):
+                means = [dual @ cuts / dual.sum() for cuts, dual in ends]
+                mix = ((1 - share) * means[0] + share * means[1])[None]
+            middles.append((block.surface.vertex(corner, mix), mix))
+        child = partial(_with_corner, simplex, corner, middles)
+        return [replace(node, state=child(a)), replace(node, state=child(b))]
+
+    def _kept(self, relaxed: Relaxed) -> list[_Block]:
+        dual = np.append(relaxed.dual, 1.0)  # A surface that came after the last solve stays too.
+        used = [block for block in self._blocks if dual[min(block.row, len(dual) - 1)] > 0]
+        return used or self._blocks[-1:]
+
+    def _add_block(
+        self, surface: Surface, vertices: tuple[Vertex, ...], active: tuple[Array, ...] | None
+    ) -> None:
+        for vertex in vertices:
+            if not (vertex.is_void or len(surface.cuts(vertex))):
+                surface.value(vertex, self._owner.start)
+        block = _Block(surface, vertices, self._lifting, self._total)
+        cuts = [surface.cuts(vertex)[-_FRESH_CUTS:] for vertex in vertices]
+        block.add([np.vstack(pair) for pair in zip(cuts, active, strict=True)] if active else cuts)
+        self._blocks.append(block)
+
+    def _values(
+        self, surface: Surface, vertices: tuple[Vertex, ...], copies: Array, x: Array
+    ) -> float:
+        """The relaxation's true value at the copies of x, by a sweep for each that has weight."""
+        total = 0.0
+        for vertex, copy in zip(vertices, copies, strict=True):
+            if vertex.is_void:
+                continue
+            if copy[0] > _WEIGHTLESS:
+                total += copy[0] * surface.value(vertex, self._lifting.point(copy, x))
+            elif not len(surface.cuts(vertex)):
+                surface.value(vertex, x)
+        return total
+
+
+def _with_corner(
+    simplex: _Simplex, corner: Array, middles: list[tuple[Vertex, Array]], k: int
+) -> _Simplex:
+    """The simplex with its corner k moved."""
+    corners = simplex.corners.copy()
+    corners[k] = corner
+    parts = list(zip(simplex.surfaces, simplex.active, middles, strict=True))
+    surfaces = tuple((s, (*v[:k], new, *v[k + 1 :])) for (s, v), _, (new, _) in parts)
+    return _Simplex(
+        corners, surfaces, tuple((*a[:k], mix, *a[k + 1 :]) for _, a, (_, mix) in parts)
+    )

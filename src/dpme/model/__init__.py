@@ -1,0 +1,1 @@
+"""The canonical form, its structure, and risk measures."""

@@ -1,0 +1,233 @@
+"""The canonical form: plain, checked data, to which every public form is lowered.
+
+    minimise    offset + c'x + x'Px/2 + sum_s prob_s odds_s(x) psi_s(x)
+    subject to  a_lo <= A x <= a_hi,   x_lo <= x <= x_hi,   some x integer
+
+    psi_s(x) =  min  (w0 + w'x) (q'y + y'Qy/2) + x'D y + concave(x)'y
+                subject to  h_lo <= T x + W y <= h_hi,   y_lo <= y <= y_hi
+
+A risk measure takes the place of the sum, and a hinge of psi_s that of psi_s. The last rows of
+either stage may be conic.
+Shapes: x has n1 entries and y has n2; there are m1 and m2 rows, and S scenarios, B at a time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from dpme.model.cones import Cone
+from dpme.model.fields import Array, Index, Mask, Matrix, Span, Vector
+from dpme.model.hinge import Hinge
+from dpme.model.risk import CVaR
+
+SECOND_FIELDS = ("q", "W", "T", "h_lo", "h_hi", "y_lo", "y_hi", "D", "Q", "w0", "w")
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A concave function of one number, direction'x, that is the same in every scenario."""
+
+    direction: Array  # (n1,)
+    value: Callable[[Array], Array]  # elementwise; not finite outside the function's domain
+    trend: int  # 1 if it never falls, -1 if it never rises, and 0 if neither is known
+    text: str
+
+
+class ConcaveCosts(Protocol):
+    """A further cost of y that is concave in x, and not multiplied by w0 + w'x."""
+
+    def take(self, span: Span) -> ConcaveCosts: ...
+
+    def cost(self, z: Array, span: Span) -> Array:
+        """The cost vectors at z, as (n2, B) or (n2, 1)."""
+
+    def gradient(self, z: Array, span: Span, y: Array) -> Array:
+        """Supergradients in z of cost(z)'y, as (n1, B)."""
+
+    def entries(self) -> Index:
+        """The entries of x on which the cost depends."""
+
+    def separate(
+        self, fixed: Array, prob: Array | None
+    ) -> tuple[Sequence[Curve], ConcaveCosts | None]:
+        """Take out the terms that are curves, and return them with what is left.
+
+        `fixed` holds the value of each y that no scenario can move, and NaN for the others. A term
+        whose factor varies is averaged by `prob`, or left in if that is None.
+        """
+
+
+class Odds(Protocol):
+    """A smooth factor of each scenario's probability."""
+
+    @property
+    def is_affine(self) -> bool: ...
+
+    def take(self, span: Span) -> Odds: ...
+
+    def value(self, z: Array, span: Span) -> Array:
+        """The factors at z, as (B,)."""
+
+    def gradient(self, z: Array, span: Span) -> Array:
+        """Their gradients, as (n1, B)."""
+
+    def entries(self) -> Index:
+        """The entries of x on which they depend."""
+
+
+@dataclass(frozen=True, eq=False)
+class First:
+    c: Array
+    A: sp.csr_array
+    a_lo: Array
+    a_hi: Array
+    x_lo: Array
+    x_hi: Array
+    P: sp.csr_array
+    integer: Mask
+    cones: tuple[Cone, ...] = ()
+    auxiliary: int = 0
+    """So many trailing entries of x are not the user's. They follow from the others."""
+
+    @property
+    def size(self) -> int:
+        """How many entries of x are the user's."""
+        return len(self.c) - self.auxiliary
+
+
+@dataclass(frozen=True, eq=False)
+class Second:
+    q: Vector
+    W: Matrix
+    T: Matrix
+    h_lo: Vector
+    h_hi: Vector
+    y_lo: Vector
+    y_hi: Vector
+    D: Matrix
+    Q: Matrix
+    w0: Vector
+    w: Vector
+    prob: Array
+    cones: tuple[Cone, ...] = ()
+    concave: ConcaveCosts | None = None
+    odds: Odds | None = None
+    weight_is_odds: bool = False
+    """The user wrote w0 + w'x as a factor of the probability, so it is no part of an outcome."""
+    risk: CVaR | None = None
+    """With a risk measure, the last entry of x is its threshold, the value at risk."""
+    hinge: Hinge | None = None
+    """Takes psi_s to the scenario's outcome, before any odds or risk measure."""
+
+    def __len__(self) -> int:
+        return len(self.prob)
+
+    def take(self, span: Span, prob: Array) -> Second:
+        """Some of the scenarios, with new probabilities."""
+        return replace(
+            self,
+            **{name: getattr(self, name).take(span) for name in SECOND_FIELDS},
+            prob=prob,
+            concave=self.concave and self.concave.take(span),
+            odds=self.odds and self.odds.take(span),
+            hinge=self.hinge and self.hinge.take(span),
+        )
+
+    def fixed_values(self) -> Array:
+        """The value of each y that is fixed alike in all scenarios, and NaN for the others."""
+        values = np.where(self.y_lo.base == self.y_hi.base, self.y_lo.base, np.nan)
+        values[self.y_lo.varying] = values[self.y_hi.varying] = np.nan
+        return values
+
+    def products(self) -> Mask:
+        """The entries of D whose y can move. The others make a cost that is linear in x."""
+        return np.isnan(self.fixed_values())[self.D.cols] if self.D.nnz else np.empty(0, bool)
+
+    def cost_entries(self) -> Index:
+        """The entries of x that make the problem nonconvex, through the cost or the odds."""
+        others = [part.entries() for part in (self.concave, self.odds) if part is not None]
+        own = self.w.support(), self.D.rows[self.products()]
+        return np.unique(np.concatenate([*own, *others])).astype(np.intp)
+
+
+Draw = Callable[[np.random.Generator, int], Second]
+
+
+@dataclass(frozen=True)
+class Names:
+    """What messages call the variables and rows. Any that are left out go by number."""
+
+    x: tuple[str, ...] = ()
+    y: tuple[str, ...] = ()
+    first_rows: tuple[str, ...] = ()
+    second_rows: tuple[str, ...] = ()
+
+    def of(self, kind: Literal["x", "y", "first_rows", "second_rows"], index: int) -> str:
+        names = getattr(self, kind)
+        if kind in ("x", "y"):
+            return str(names[index]) if index < len(names) else f"{kind}[{index}]"
+        return f"row {names[index] if index < len(names) else index}"
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    first: First
+    second: Second | Draw
+    offset: float = 0.0
+    sign: int = 1
+    """-1 if the data is the negative of an objective to maximise."""
+    share: float | None = None
+    """Under MPI: the scenarios are this rank's alone, and have so much of the probability."""
+    start: Array | None = None
+    names: Names = field(default_factory=Names)
+    risk: CVaR | None = None
+    description: str = ""
+    """For the log: what the user's model was found to be, and why."""
+    remark: str = ""
+    """For every result's message: a reading of the model that the user may not expect."""
+    moved_cost: Callable[[Array], float] | None = None
+    """The part of every psi_s(x) that is the user's first-stage cost, and so is no outcome."""
+
+    @property
+    def scenario_count(self) -> int | None:
+        """S, or None for a sampler."""
+        return len(self.second) if isinstance(self.second, Second) else None
+
+    def draw(self, rng: np.random.Generator, count: int) -> Second:
+        assert not isinstance(self.second, Second)
+        return self.second(rng, count)
+
+    def reported(self, objective: float) -> float:
+        """A value of the minimisation, as the user sees it."""
+        return self.sign * (objective + self.offset)
+
+    def with_risk(self, risk: CVaR | None) -> Model:
+        """Add the measure's threshold to x, as in Rockafellar and Uryasev's formula."""
+        if risk is None or risk.weight == 0 or risk.alpha == 0:
+            return self
+        first, second, n1 = self.first, self.second, len(self.first.c) + 1
+
+        def widened(s: Second) -> Second:
+            w = replace(s.w, base=np.append(s.w.base, 0.0))
+            return replace(s, T=replace(s.T, width=n1), D=replace(s.D, height=n1), w=w, risk=risk)
+
+        A, P = first.A.copy(), first.P.copy()
+        A.resize((A.shape[0], n1))
+        P.resize((n1, n1))
+        ends = {"c": 0.0, "x_lo": -np.inf, "x_hi": np.inf, "integer": False}
+        longer: dict[str, Any] = {
+            name: np.append(getattr(first, name), end) for name, end in ends.items()
+        }
+        return replace(
+            self,
+            first=replace(first, A=A, P=P, auxiliary=first.auxiliary + 1, **longer),
+            second=widened(second)
+            if isinstance(second, Second)
+            else lambda rng, count: widened(self.draw(rng, count)),
+            risk=risk,
+        )

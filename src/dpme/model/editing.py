@@ -1,0 +1,30 @@
+"""Longer vectors and larger matrices, made from a second stage's own."""
+
+import numpy as np
+
+from dpme.model.fields import Array, Index, Mask, Matrix, Vector
+
+
+def stacked(*parts: Vector) -> Vector:
+    """One vector's entries after another's."""
+    starts = np.cumsum([0, *(part.size for part in parts)])
+    varying = np.concatenate([part.varying + at for part, at in zip(parts, starts, strict=False)])
+    values = [part.values for part in parts if len(part.varying)] or [np.empty((0, 1))]
+    return Vector(np.concatenate([part.base for part in parts]), varying, np.vstack(values))
+
+
+def appended(vector: Vector, shared: Array | float) -> Vector:
+    return Vector(np.append(vector.base, shared), vector.varying, vector.values)
+
+
+def some_entries(matrix: Matrix, kept: Mask) -> Matrix:
+    entries = Vector.from_columns(matrix.entries.part(np.flatnonzero(kept)))
+    return Matrix(matrix.height, matrix.width, matrix.rows[kept], matrix.cols[kept], entries)
+
+
+def with_entries(
+    matrix: Matrix, shape: tuple[int, int], rows: Index, cols: Index, entries: Vector
+) -> Matrix:
+    """The matrix in a larger shape, with entries at positions that it does not have."""
+    places = np.append(matrix.rows, rows), np.append(matrix.cols, cols)
+    return Matrix(*shape, *places, stacked(matrix.entries, entries))

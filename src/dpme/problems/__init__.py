@@ -1,1 +1,0 @@
-"""What is solved. Private: the public names are those that `dpme` exports."""

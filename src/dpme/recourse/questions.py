@@ -1,0 +1,80 @@
+"""Questions about the scenarios' data, and changes to it, that can be sent to other MPI ranks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpme.model.canonical import Curve, Second
+from dpme.model.fields import Array, Index
+from dpme.recourse.subproblems import weights_at
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class LeastWeight:
+    """The least w0 + w'z of any scenario, and the least factor of a probability."""
+
+    z: Array
+
+    def __call__(self, second: Second) -> tuple[float, float]:
+        everyone = slice(0, len(second))
+        odds = 1.0 if second.odds is None else second.odds.value(self.z, everyone).min()
+        return float(weights_at(second, self.z).min()), float(odds)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """How x enters the cost."""
+
+    entries: Index
+    has_only_products: bool
+    """x'D y is all there is, and rows can be added to the subproblems."""
+    is_concave: bool
+    """The mean recourse is concave in those entries while the rows stay as they are."""
+    is_risk_concave: bool
+    """So is its risk."""
+
+
+def structure(s: Second) -> Structure:
+    in_cost = bool(s.products().any() or s.concave is not None or len(s.w.support()))
+    only_products = s.concave is None and s.odds is None and not (len(s.w.support()) or s.cones)
+    is_concave = s.odds is None or (s.odds.is_affine and not in_cost)
+    is_concave = is_concave and not (in_cost and s.hinge)
+    is_risk_concave = is_concave and (s.risk is None or not in_cost)
+    return Structure(s.cost_entries(), only_products, is_concave, is_risk_concave)
+
+
+def first_scenario(second: Second) -> Second:
+    return replace(second.take(slice(0, 1), np.ones(1)), concave=None, odds=None)
+
+
+def curves_of(second: Second) -> list[Curve]:
+    """The terms of the objective that are concave curves of x alone."""
+    total = None if second.concave is None or second.hinge else _total_probability(second)
+    return [] if total is None else _separated(second, total)[0]
+
+
+def without_curves(second: Second) -> Second:
+    """For any part of scenarios that have curves. Its own probability need not be constant."""
+    return _separated(second, 1.0)[1]
+
+
+def _separated(s: Second, total: float) -> tuple[list[Curve], Second]:
+    assert s.concave is not None
+    # Only a term that is the same in all scenarios passes through a risk measure or odds.
+    is_mean = s.risk is None and s.odds is None
+    curves, rest = s.concave.separate(s.fixed_values() * total, s.prob / total if is_mean else None)
+    return list(curves), replace(s, concave=rest)
+
+
+def _total_probability(s: Second) -> float | None:
+    """None if it depends on x."""
+    if s.odds is None:
+        return float(s.prob.sum()) or None
+    origin, everyone = np.zeros(s.T.width), slice(0, len(s))
+    if not s.odds.is_affine:
+        return None
+    slopes = s.odds.gradient(origin, everyone)
+    is_constant = (np.abs(slopes @ s.prob) <= _ROUNDING * (np.abs(slopes) @ s.prob)).all()
+    return float(s.prob @ s.odds.value(origin, everyone)) if is_constant else None

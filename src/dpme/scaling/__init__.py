@@ -1,0 +1,1 @@
+"""Natural units, so that no result depends on the user's."""

@@ -1,1 +1,0 @@
-"""Solvers of a whole convex two-stage program: our interior-point method, and libraries."""

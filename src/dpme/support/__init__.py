@@ -1,0 +1,1 @@
+"""Memory, files, clocks and checks of settings, which know nothing of optimisation."""
