@@ -9,7 +9,7 @@ from manual import ROOT
 from oracles import shared_table
 
 import dpme
-from dpme.study.planning.planner import make_root
+from dpme.study.planning.planner import make_plan
 
 REFERENCE = ROOT / "results" / "reference"
 CELL = ["experiment", "scenarios", "sigma"]
@@ -23,7 +23,7 @@ def runs():
 
 
 def test_every_run_of_the_protocol_is_there(runs):
-    cells = make_root("study=paper", ROOT / "conf")[0].cells
+    cells = make_plan("study=paper", ROOT / "conf")[0].cells
     licensed = [cell for cell in cells if not cell.excuse and not cell.solver.startswith("knitro")]
     assert len(runs) == sum(len(cell.seeds) for cell in licensed)
     assert set(runs.format_version) == {2}

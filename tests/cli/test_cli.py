@@ -20,7 +20,7 @@ import dpme
 from dpme.cli import main
 
 HERE = Path(__file__).parent
-STALL = HERE.parent / "frontends" / "smps" / "stall"
+STALL = HERE.parent / "smps" / "stall"
 COMMAND = [sys.executable, "-m", "dpme"]
 
 

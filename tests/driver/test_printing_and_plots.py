@@ -45,7 +45,7 @@ def test_a_problem_lists_its_stages_sense_scenarios_and_shape():
         (lambda: farmer(True, risk=dpme.CVaR(0.95, 0.4)), "sense", "0.4 x the CVaR"),
         (lambda: dpme.families.power_planning(3), "shape", "nonconvex"),
         (
-            lambda: dpme.read_smps(Path(__file__).parents[1] / "frontends/smps/stall"),
+            lambda: dpme.read_smps(Path(__file__).parents[1] / "smps/stall"),
             "first stage",
             "BAKE",
         ),

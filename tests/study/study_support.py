@@ -4,7 +4,7 @@ import csv
 import subprocess
 import sys
 
-from dpme.study.planning.planner import make_root
+from dpme.study.planning.planner import make_plan
 from dpme.study.records import Record
 
 
@@ -34,7 +34,7 @@ def finished(objective, seconds=1.0, **fields):
 
 def plan_with(overrides, outcome):
     """A plan whose runs have the records that `outcome(cell, seed)` gives."""
-    plan, _ = make_root(overrides)
+    plan, _ = make_plan(overrides)
     for cell, seed in plan.runs():
         outcome(cell, seed).write(cell.key, seed)
     return plan

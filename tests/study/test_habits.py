@@ -12,7 +12,7 @@ import dpme
 from dpme.cli import main
 from dpme.study import command_line, console, store
 from dpme.study.advice import in_study_terms
-from dpme.study.planning.planner import make_root
+from dpme.study.planning.planner import make_plan
 from dpme.study.time_left import TimeLeft
 
 pytestmark = pytest.mark.usefixtures("project")
@@ -69,7 +69,7 @@ def test_snakemakes_config_and_configfile_are_overrides():
         instance: {sigma: "2,5", cost_range: [2, 13], scenarios: 7}
         overrides: instance.scenarios=9 name='a b'
     """)
-    plan, _ = make_root(command_line.overrides(config))
+    plan, _ = make_plan(command_line.overrides(config))
     assert plan.name == "a b"
     assert [(c.instance["sigma"], c.solver) for c in plan.cells] == [
         (sigma, solver) for sigma in (2, 5) for solver in ("dpme", "ipopt")
@@ -119,12 +119,12 @@ def test_only_a_report_of_other_settings_is_said_to_be_replaced(capsys):
     store.write(store.plan_file("abc"), plan.to_json())
     store.write(store.report_receipt(plan.name, "abc"), "")
     for overrides, warns in ("instance.sigma=2.0 retry=true", False), ("instance.sigma=3", True):
-        console.warn_of_replacement(make_root(f"experiment=single {overrides}")[0])
+        console.warn_of_replacement(make_plan(f"experiment=single {overrides}")[0])
         assert ("(experiment=single instance.sigma=2)" in capsys.readouterr().err) == warns
 
 
 def test_the_time_left_grows_with_the_scenarios_to_come(monkeypatch):
-    plan, _ = make_root("experiment=single instance.scenarios=10,1000")
+    plan, _ = make_plan("experiment=single instance.scenarios=10,1000")
     left = TimeLeft({c.key: c for c in plan.cells}, [(c.key, seed) for c, seed in plan.runs()])
     for began in 0, 3, 6:  # One at a time, each with 1 s of solving and 2 s around it.
         monkeypatch.setattr(time, "monotonic", lambda end=began + 3: end)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from dpme.study.planning import sources
-from dpme.study.planning.planner import make_root
+from dpme.study.planning.planner import make_plan
 from dpme.study.running import runs
 
 pytestmark = pytest.mark.usefixtures("project")
@@ -17,7 +17,7 @@ SINGLE = "experiment=single "
 
 
 def keys(overrides):
-    return {cell.solver: cell.key for cell in make_root(SINGLE + overrides)[0].cells}
+    return {cell.solver: cell.key for cell in make_plan(SINGLE + overrides)[0].cells}
 
 
 def test_a_setting_changes_the_key_of_only_the_runs_that_have_it():
@@ -57,7 +57,7 @@ def test_what_a_user_reaches_without_importing_it_by_name_counts():
 @pytest.mark.slow
 def test_every_file_that_a_run_executes_is_in_its_key():
     tiny = "instance=interdiction instance.scenarios=12 instance.rows=2 instance.columns=2 "
-    plan, _ = make_root(SINGLE + tiny + "solver=glob(*) solver.starts=2 solver.eta=4 time_limit=5")
+    plan, _ = make_plan(SINGLE + tiny + "solver=glob(*) solver.starts=2 solver.eta=4 time_limit=5")
     known, called = sources.Sources(), set()
 
     def note(frame, *_):

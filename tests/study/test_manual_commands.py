@@ -19,7 +19,7 @@ import dpme
 from dpme.cli import main
 from dpme.study import front
 from dpme.study.local_store import QUIET
-from dpme.study.planning.planner import make_root
+from dpme.study.planning.planner import make_plan
 
 BIN = Path(sys.executable).parent
 OTHERS = [page for page in PAGES if page.stem != "extending"]  # test_pipeline.py runs that one.
@@ -67,18 +67,18 @@ def test_a_benchmark_loads(words, monkeypatch):
 @each("snakemake")
 def test_snakemake_is_given_overrides_that_make_a_plan(words, project):
     assert list(
-        make_root(words[-1].removeprefix("overrides=") if "=" in words[-1] else "")[0].runs()
+        make_plan(words[-1].removeprefix("overrides=") if "=" in words[-1] else "")[0].runs()
     )
     assert {word for word in words if word.startswith("-")} <= {"--cores", "--config", "--profile"}
 
 
 @each("dpme", "study")
 def test_dpme_study_makes_a_plan_or_does_its_work(words, project, monkeypatch):
-    shutil.copytree(ROOT / "tests/frontends/smps/stall", "models/lands")
+    shutil.copytree(ROOT / "tests/smps/stall", "models/lands")
 
     def plan_only(overrides, options):
         assert "--profile" not in options or Path(options[-1], "config.yaml").exists()
-        return 0 if list(make_root(overrides)[0].runs()) else 1
+        return 0 if list(make_plan(overrides)[0].runs()) else 1
 
     monkeypatch.setattr(front, "run", plan_only)
     assert main(words[1:]) == 0
@@ -86,7 +86,7 @@ def test_dpme_study_makes_a_plan_or_does_its_work(words, project, monkeypatch):
 
 @pytest.mark.slow
 def test_a_dry_run_counts_the_default_studys_runs(project):
-    runs = {(cell.key, seed) for cell, seed in make_root("")[0].runs()}
+    runs = {(cell.key, seed) for cell, seed in make_plan("")[0].runs()}
     assert re.search(rf"solve_instance +{len(runs)}\n", run(BIN / "dpme", "study", "--dry-run"))
     assert not Path("results").exists()
 
@@ -94,7 +94,7 @@ def test_a_dry_run_counts_the_default_studys_runs(project):
 @pytest.mark.slow
 @each("dpme", "solve")
 def test_dpme_solve_writes_its_result(words, project):
-    shutil.copytree(ROOT / "tests/frontends/smps/stall", "tests/smps/stall")
+    shutil.copytree(ROOT / "tests/smps/stall", "tests/smps/stall")
     assert "converged" in run(BIN / words[0], *words[1:])
     if "--json" in words:
         written = Path(words[words.index("--json") + 1])

@@ -20,7 +20,7 @@ import pytest
 from study_support import command, output_of, snakemake, table
 
 from dpme.study.local_store import LOGGED_TAG
-from dpme.study.planning.planner import make_root
+from dpme.study.planning.planner import make_plan
 
 pytestmark = pytest.mark.slow
 
@@ -204,4 +204,4 @@ def test_the_manuals_own_solver_and_family_work():
     optimum = min(order - 3 * np.minimum(order, demand).mean() for order in demand)
     assert float(default["objective"]) == pytest.approx(optimum, rel=1e-5)
     assert float(projected["objective"]) == pytest.approx(optimum, abs=0.01)
-    assert len(list(make_root("study=thesis")[0].runs())) == 3 * 3 * 20
+    assert len(list(make_plan("study=thesis")[0].runs())) == 3 * 3 * 20

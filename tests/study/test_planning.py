@@ -8,7 +8,7 @@ from manual import ROOT
 
 import dpme
 from dpme.study import targets
-from dpme.study.planning.planner import make_root
+from dpme.study.planning.planner import make_plan
 
 pytestmark = pytest.mark.usefixtures("project")
 
@@ -22,7 +22,7 @@ ETAS = {
 
 
 def cells(overrides):
-    return make_root(overrides)[0].cells
+    return make_plan(overrides)[0].cells
 
 
 def test_the_paper_study_is_the_published_protocol():
@@ -67,7 +67,7 @@ def test_the_shipped_settings_are_the_librarys_defaults():
 
 
 def test_a_sweep_is_the_product_of_its_lists():
-    plan, _ = make_root(
+    plan, _ = make_plan(
         "name=mine experiment=single instance.scenarios=500,2000 instance.sigma=2 "
         "solver=dpme,sampled replications=2"
     )
@@ -140,7 +140,7 @@ def test_lists_quotes_and_seeds_are_read_as_typed():
 )
 def test_a_bad_override_is_named(overrides, message):
     with pytest.raises(dpme.ModelError) as refusal:
-        make_root(overrides)
+        make_plan(overrides)
     assert message in str(refusal.value)
 
 
@@ -159,7 +159,7 @@ def test_a_bad_override_is_named(overrides, message):
 def test_a_bad_config_file_is_named(path, text, message):
     Path(f"conf/{path}.yaml").write_text(text)
     with pytest.raises(dpme.ModelError) as refusal:
-        make_root(SINGLE + path.replace("/", "="))
+        make_plan(SINGLE + path.replace("/", "="))
     assert message in str(refusal.value)
 
 
@@ -180,11 +180,11 @@ def test_a_rule_can_list_seeds_until_a_later_one_counts_them():
 
 
 def test_an_experiments_title_follows_the_family_that_runs():
-    shutil.copytree(ROOT / "tests/frontends/smps/stall", "stall")
-    plan, _ = make_root("experiment=fixed,single instance=smps instance.path=stall solver=dpme")
+    shutil.copytree(ROOT / "tests/smps/stall", "stall")
+    plan, _ = make_plan("experiment=fixed,single instance=smps instance.path=stall solver=dpme")
     assert [experiment.title for experiment in plan.experiments] == [
         "stall (fixed)",
         "stall",
     ]
     assert "Power" not in str(plan.experiments)
-    assert make_root("experiment=fixed solver=dpme")[0].experiments[0].title == "Fixed scenarios"
+    assert make_plan("experiment=fixed solver=dpme")[0].experiments[0].title == "Fixed scenarios"

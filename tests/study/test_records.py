@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from dpme.study import records, store
-from dpme.study.planning.planner import make_root
+from dpme.study.planning.planner import make_plan
 from dpme.study.report import results
 from dpme.study.report.runs import runs_csv
 
@@ -24,7 +24,7 @@ def test_a_record_of_each_version_opens_whole(project, version):
 
 
 def test_that_record_still_gives_its_row_of_runs_csv(project):
-    plan, _ = make_root("experiment=interdiction instance.scenarios=200 solver=global seed=1")
+    plan, _ = make_plan("experiment=interdiction instance.scenarios=200 solver=global seed=1")
     text = (HERE / "record_version_2.json").read_text()
     store.write(store.record_file(plan.cells[0].key, 1), text)
     (now,) = csv.DictReader(runs_csv(results.collect(plan)).splitlines())

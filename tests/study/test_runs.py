@@ -8,7 +8,7 @@ from study_support import table
 
 import dpme
 from dpme.study import records
-from dpme.study.planning.planner import make_root
+from dpme.study.planning.planner import make_plan
 from dpme.study.report import figures
 from dpme.study.report.build import build_report
 from dpme.study.running import runs
@@ -42,7 +42,7 @@ def run(project, monkeypatch):
             return Ending("time_limit", "Killed.", note=notes[-1])
 
     def study(overrides):
-        plan, _ = make_root(f"name=r experiment=single replications=1 {overrides}")
+        plan, _ = make_plan(f"name=r experiment=single replications=1 {overrides}")
         for cell, seed in plan.runs():
             runs.solve(cell, seed, threads=1)
         build_report(plan, "key")

@@ -77,7 +77,7 @@ def run_in_foreground(overrides: Sequence[str]) -> int:
     from dpme.study.running.runs import compute
 
     names_its_runs = any(word.startswith(("study=", "experiment=")) for word in overrides)
-    plan, _ = planner.make_root([*([] if names_its_runs else ["experiment=single"]), *overrides])
+    plan, _ = planner.make_plan([*([] if names_its_runs else ["experiment=single"]), *overrides])
     if len(plan.cells) > 1:
         first = plan.cells[0]
         keys = {"experiment": first.experiment, "solver": first.solver, **first.axes}

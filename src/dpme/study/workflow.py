@@ -155,9 +155,9 @@ def _lift_rate_limit(scheduler: Any) -> None:
 
 def _plan(overrides: list[str], output: Any) -> Study:
     from dpme.study.planning import fingerprint
-    from dpme.study.planning.planner import make_root
+    from dpme.study.planning.planner import make_plan
 
-    plan, retry = make_root(overrides)
+    plan, retry = make_plan(overrides)
     lock = None if output.dryrun else _exclude_others()
     text = plan.to_json()
     path = store.plan_file(store.digest(text, fingerprint.of_report()))

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import dpme
 
-STALL = Path(__file__).parent / "stall"
+STALL = Path(__file__).parents[2] / "smps" / "stall"
 FILES = {kind: (STALL / f"stall.{kind}").read_text() for kind in ("cor", "tim", "sto")}
 
 

@@ -36,7 +36,7 @@ class Sweep:
     points: dict[str, list[Point]]
 
 
-def make_root(overrides: str | Sequence[str], folder: Path = _CONF) -> tuple[Plan, bool]:
+def make_plan(overrides: str | Sequence[str], folder: Path = _CONF) -> tuple[Plan, bool]:
     """The plan, with every config in it checked, and whether failed runs are to be retried."""
     words = split_words(overrides) if isinstance(overrides, str) else overrides
     if os.getcwd() not in sys.path:  # For the user's solvers and families; jobs get it from -m.
