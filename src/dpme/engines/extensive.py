@@ -34,6 +34,11 @@ class Extensive:
             (self._own_rows[one.a_rows], one.a_cols, first.a[:, 0]),
             tiled(self._rows[program.t_rows], program.t_cols[:, None], program.t),
             tiled(self._rows[two.a_rows], columns[two.a_cols], second.a),
+            tiled(
+                self._own_rows[program.l_rows, None],
+                columns[program.l_cols],
+                program.link * program.weight,
+            ),
         )
         H = joined(
             (one.h_rows, one.h_cols, first.h[:, 0] * count),

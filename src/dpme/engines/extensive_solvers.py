@@ -52,7 +52,7 @@ def ways(program: TwoStage) -> Iterator[Way]:
     """The best first. The later ones are for when it fails."""
     first, second, count = program.first.pattern, program.second.pattern, program.second.count
     entries = len(first.a_rows) + count * (
-        len(second.a_rows) + len(program.t) + second.n + second.m
+        len(second.a_rows) + len(program.t) + len(program.link) + second.n + second.m
     )
     is_linear = not (first.cones or second.cones or len(first.h_rows) or len(second.h_rows))
     by_kernel = _by_kernel(program)
@@ -77,6 +77,8 @@ def _by_kernel(program: TwoStage) -> Way | str:
     first, second = program.first.pattern, program.second.pattern
     if program.second.count < FEWEST_FOR_KERNEL:
         return "there are too few scenarios to batch"
+    if len(program.link):
+        return "some rows link the scenarios"
     if first.n + first.m > _MOST_DENSE:
         return "the first stage is large"
     if not are_supported(first.cones + second.cones):

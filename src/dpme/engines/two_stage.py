@@ -2,10 +2,13 @@
 
     minimise    first(x) + sum_s weight_s second_s(v_s)
 
-Each is a program of `batch.py`, and the rows of scenario s also have the term T_s x.
+Each is a program of `batch.py`, and the rows of scenario s also have the term T_s x. The first
+stage's rows may have the term sum_s weight_s L_s v_s. Those that do are the linking rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from dpme.engines.batch import Batch, Solution
 from dpme.model.fields import Array, Index
@@ -24,6 +27,9 @@ class TwoStage:
     """The gap is relative to the objective with its constant, and with or without the offset."""
     least_terms: float
     """The objective is rounded as if its terms were at least this large."""
+    l_rows: Index = field(default_factory=lambda: np.empty(0, np.intp))  # rows of the first stage
+    l_cols: Index = field(default_factory=lambda: np.empty(0, np.intp))  # variables of a scenario
+    link: Array = field(default_factory=lambda: np.empty((0, 1)))  # the entries of L, shaped as t
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,8 @@ class TwoStageSolution:
     x: Array
     first_dual: Array
     second: Solution
-    """Each scenario's multipliers are those of its own program, without its weight."""
+    """Each scenario's multipliers are those of its own program, without its weight, and with the
+    cost c - L_s' first_dual."""
 
 
 @dataclass(frozen=True)
