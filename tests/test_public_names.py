@@ -19,7 +19,7 @@ ARGUMENTS = {
     "load": "path",
     "read_smps": "path relax_integers",
     "FirstStage": "c A a_lo a_hi x_lo x_hi P integer",
-    "Scenarios": ARRAYS,
+    "Scenarios": f"{ARRAYS} integer",
     "BilinearProblem": "first scenarios start offset sign share risk",
     "TwoStageProblem": "first_stage second_stage scenarios prob risk first_variables",
     "CVaR": "alpha weight",

@@ -126,6 +126,8 @@ def _read(options: argparse.Namespace) -> BilinearProblem:
         problem = dpme.load(options.path)
         if options.relax_integers:
             problem.first.integer = np.zeros_like(problem.first.integer)
+            assert isinstance(problem.scenarios, dpme.Scenarios)
+            problem.scenarios.integer = np.zeros_like(problem.scenarios.integer)
     else:
         problem = dpme.read_smps(options.path, options.relax_integers)
     problem.risk = risk or problem.risk

@@ -33,6 +33,8 @@ def save(problem: Any, names: Names, path: str | os.PathLike[str]) -> None:
         raise ModelError(
             "A problem with a sampler cannot be saved. Draw from it first: problem.sample(1000)."
         )
+    if problem.scenarios.integer.any():
+        raise ModelError("A problem with integers in its second stage cannot be saved.")
     if problem.share is not None:
         raise ModelError("One rank's share of a problem cannot be saved. Leave out `share`.")
     arrays: dict[str, Any] = {

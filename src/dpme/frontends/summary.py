@@ -117,6 +117,9 @@ def _shape(model: Model, scenarios: Second) -> str:
         where = "costs or probabilities" if has_moving_odds(scenarios) else "costs"
         more = f" and {len(entries) - 1:,} more" if len(entries) > 1 else ""
         reasons.append(f"{where} depend on {model.names.of('x', entries[0])}{more}")
-    if integers := int(model.first.integer.sum()):
-        reasons.append(f"it has {counted(integers, 'integer variable')}")
+    if scenarios.integer is not None:
+        integers = counted(int(scenarios.integer.sum()), "integer variable")
+        reasons.append(f"each scenario has {integers}")
+    if count := int(model.first.integer.sum()):
+        reasons.append(f"it has {counted(count, 'integer variable')}")
     return f"nonconvex: {', and '.join(reasons)}" if reasons else "convex"

@@ -4,7 +4,7 @@
     subject to  a_lo <= A x <= a_hi,   x_lo <= x <= x_hi,   some x integer
 
     psi_s(x) =  min  (w0 + w'x) (q'y + y'Qy/2) + x'D y + concave(x)'y
-                subject to  h_lo <= T x + W y <= h_hi,   y_lo <= y <= y_hi
+                subject to  h_lo <= T x + W y <= h_hi,   y_lo <= y <= y_hi,   some y integer
 
 A risk measure takes the place of the sum, and a hinge of psi_s that of psi_s. The last rows of
 either stage may be conic.
@@ -123,6 +123,8 @@ class Second:
     """With a risk measure, the last entry of x is its threshold, the value at risk."""
     hinge: Hinge | None = None
     """Takes psi_s to the scenario's outcome, before any odds or risk measure."""
+    integer: Mask | None = None
+    """The entries of y that are integers in every scenario, or None if there are none."""
 
     def __len__(self) -> int:
         return len(self.prob)

@@ -15,7 +15,8 @@ def is_convex(model: Model) -> bool:
     """In x and y together, with no integers or hinge. For a model of fixed scenarios."""
     second = model.second
     assert isinstance(second, Second)
-    return not (len(second.cost_entries()) or second.hinge or model.first.integer.any())
+    has_integers = model.first.integer.any() or second.integer is not None
+    return not (len(second.cost_entries()) or second.hinge or has_integers)
 
 
 def with_foresight(model: Model) -> Model:

@@ -23,6 +23,7 @@ class Feature(Enum):
     FIRST_QUADRATIC = "a quadratic cost in its first stage"
     SECOND_QUADRATIC = "a quadratic cost in its second stage"
     FIRST_INTEGERS = "integers in its first stage"
+    SECOND_INTEGERS = "integers in its second stage"
     PRODUCTS = "products of x and y in its cost"
     WEIGHTS = "a weight on its second stage's cost that depends on x"
     CONCAVE_COSTS = "a cost that is strictly concave in x"
@@ -39,7 +40,8 @@ FIRST_STAGE = frozenset({Feature.FIRST_CONES, Feature.FIRST_QUADRATIC, Feature.F
 CONVEX = CONES | QUADRATIC | {Feature.RISK}
 """The features that a convex problem may have."""
 CONVEX_RECOURSE = CONVEX | FIRST_STAGE
-ARRAY_FORM = QUADRATIC | {Feature.FIRST_INTEGERS, Feature.PRODUCTS, Feature.WEIGHTS, Feature.RISK}
+INTEGERS = frozenset({Feature.FIRST_INTEGERS, Feature.SECOND_INTEGERS})
+ARRAY_FORM = QUADRATIC | INTEGERS | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.RISK}
 """The features that a `BilinearProblem` can hold."""
 
 
@@ -59,6 +61,7 @@ class Structure:
             Feature.FIRST_QUADRATIC: first.P.nnz,
             Feature.SECOND_QUADRATIC: second.Q.nnz,
             Feature.FIRST_INTEGERS: first.integer.any(),
+            Feature.SECOND_INTEGERS: second.integer is not None,
             Feature.PRODUCTS: second.products().any(),
             Feature.WEIGHTS: len(second.w.support()),
             Feature.CONCAVE_COSTS: second.concave,

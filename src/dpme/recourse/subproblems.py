@@ -66,6 +66,8 @@ class Subproblems:
     def __init__(self, scenarios: Second, units: Units) -> None:
         self.scenarios, self.units = scenarios, units
         s = scenarios
+        if s.integer is not None:
+            raise ModelError("dpme cannot solve a problem with integers in its second stage.")
         self._linked = np.unique(s.T.cols)
         self._upper = s.Q.rows <= s.Q.cols
         self._T, self._W = Product(s.T), Product(s.W)

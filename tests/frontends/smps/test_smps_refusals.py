@@ -8,9 +8,6 @@ from smps_support import FILES, core_with, edited, read, stoch, write
 import dpme
 
 REFUSALS = [
-    (core_with(" BV BND SPARE"), "cor, line 19: SPARE is an integer.*second stage.*relax_integers"),
-    (core_with(" LI BAKE 1", " UI SELL 4", " LI SPARE 0"), "cor, line 20: SELL is .* 1 more"),
-    (edited("cor", "    SPARE", " M 'MARKER' 'INTORG'\n SPARE"), "cor, line 15: SPARE is an int"),
     (core_with(" SC BND BAKE 4"), "cor, line 19: semi-continuous"),
     (core_with("SOS", " S1 SOS"), "cor, line 19: the section 'SOS' is unknown"),
     (core_with("QSECTION OVEN", " BAKE BAKE 1"), "cor, line 19: quadratic constraints"),

@@ -20,7 +20,7 @@ FIRST_AXES: dict[str, tuple[str, ...]] = {
     "P": (X, X),
     "integer": (X,),
 }
-# Each may also have a leading scenario axis.
+# All but the last two may also have a leading scenario axis.
 SECOND_AXES: dict[str, tuple[str, ...]] = {
     "q": (Y,),
     "W": (ROWS, Y),
@@ -34,6 +34,7 @@ SECOND_AXES: dict[str, tuple[str, ...]] = {
     "w0": (),
     "w": (X,),
     "prob": (),
+    "integer": (Y,),
 }
 
 

@@ -132,7 +132,7 @@ class BilinearProblem:
                 axis: index[chosen] if axis == SCENARIOS else index
                 for axis, index in source.axis_labels.items()
             }
-            drawn = Scenarios(**fields, prob=prob, _labels=labels)
+            drawn = Scenarios(**fields, prob=prob, integer=source.integer, _labels=labels)
         else:
             drawn = _checked_draw(source(rng, count), count)
         options = {name: getattr(now, name) for name in _OPTIONS}
@@ -266,7 +266,8 @@ class LoweredArrays:
             name: sampling.averaged(getattr(source, name), weights) for name in SECOND_FIELDS
         }
         options: dict[str, Any] = {"offset": model.offset, "sign": model.sign, "start": model.start}
-        arrays = BilinearProblem(self.arrays.first, Scenarios(**means), **options)
+        scenarios = Scenarios(**means, integer=source.integer)
+        arrays = BilinearProblem(self.arrays.first, scenarios, **options)
         return _lowered(arrays, model.names)
 
     def _lower(self) -> LoweredArrays:
@@ -282,7 +283,7 @@ def as_arrays(model: Model) -> LoweredArrays:
     """A canonical form of fixed scenarios that dpme itself has made, as a problem."""
     first, second = model.first, model.second
     assert isinstance(second, Second)
-    scenarios = Scenarios(**{name: getattr(second, name) for name in (*SECOND_FIELDS, "prob")})
+    scenarios = Scenarios(**{name: getattr(second, name) for name in SECOND_AXES})
     stage = FirstStage(**{name: getattr(first, name) for name in FIRST_AXES})
     return LoweredArrays(model, BilinearProblem(stage, scenarios))
 

@@ -117,7 +117,7 @@ class FirstStage(_Stage):
 
         self.c, self.A, self.P = cost.base, rows.at(0), hessian.at(0)
         self.a_lo, self.a_hi, self.x_lo, self.x_hi = (field.base for field in bounds.values())
-        self.integer = _integer_mask(integer, cost.size)
+        self.integer = _integer_mask(integer, cost.size, X)
         self._finish(labels, {X: cost.size, ROWS: rows.height})
 
     def __repr__(self) -> str:
@@ -146,6 +146,8 @@ class Scenarios(_Stage):
         w0: The constant of the weight, such as a probability that depends on x. By default 1.
         w: The weight's slope, as (n1,). By default zero.
         prob: The S probabilities. By default 1/S.
+        integer: A mask of the entries of y that must be whole numbers, or True for all of them.
+            It is the same in every scenario.
     """
 
     _AXES = SECOND_AXES
@@ -165,12 +167,13 @@ class Scenarios(_Stage):
         w0: Any = None,
         w: Any = None,
         prob: Any = None,
+        integer: Any = None,
         *,
         _labels: Mapping[str, Labels] | None = None,
     ) -> None:
-        arguments = q, W, T, h_lo, h_hi, y_lo, y_hi, D, Q, w0, w, prob
+        arguments = q, W, T, h_lo, h_hi, y_lo, y_hi, D, Q, w0, w, prob, integer
         arguments, labels = without_labels(arguments, self._AXES, _labels)
-        q, W, T, h_lo, h_hi, y_lo, y_hi, D, Q, w0, w, prob = arguments
+        q, W, T, h_lo, h_hi, y_lo, y_hi, D, Q, w0, w, prob, integer = arguments
         self.q = parsing.vector("q", q, None)
         n2 = self.q.size
         if n2 == 0:
@@ -187,6 +190,7 @@ class Scenarios(_Stage):
         self.w0 = parsing.scalar("w0", w0, 1.0)
         self.w = parsing.vector("w", np.empty(0) if w is None else w, None)
         self.prob = self._probabilities(prob)
+        self.integer = _integer_mask(integer, n2, Y)
 
         for name in "q", "W", "T", "D", "Q", "w0", "w":
             validation.require_finite(name, getattr(self, name))
@@ -231,17 +235,20 @@ def checked_first(first: FirstStage) -> FirstStage:
     """The stage itself, or after an assignment a new one that has passed every check."""
     if not first.is_edited:
         return first
-    arrays = {name: getattr(first, name) for name in FIRST_AXES}
-    if isinstance(first.integer, np.ndarray) and not first.integer.any():
-        del arrays["integer"]  # a mask that marks nothing fits an x of any size
-    return FirstStage(**arrays, _labels=first.axis_labels)
+    return FirstStage(**_arrays(first), _labels=first.axis_labels)
 
 
 def checked_scenarios(scenarios: Scenarios) -> Scenarios:
     if not scenarios.is_edited:
         return scenarios
-    arrays = {name: getattr(scenarios, name) for name in SECOND_AXES}
-    return Scenarios(**arrays, _labels=scenarios.axis_labels)
+    return Scenarios(**_arrays(scenarios), _labels=scenarios.axis_labels)
+
+
+def _arrays(stage: _Stage) -> dict[str, Any]:
+    arrays = {name: getattr(stage, name) for name in stage._AXES}
+    if isinstance(arrays["integer"], np.ndarray) and not arrays["integer"].any():
+        del arrays["integer"]  # a mask that marks nothing fits a variable of any size
+    return arrays
 
 
 def canonical_first(first: FirstStage) -> First:
@@ -251,7 +258,8 @@ def canonical_first(first: FirstStage) -> First:
 
 def canonical_second(scenarios: Scenarios, n1: int) -> Second:
     scenarios = fitted(scenarios, n1)
-    return Second(**{name: getattr(scenarios, name) for name in (*SECOND_FIELDS, "prob")})
+    fields = {name: getattr(scenarios, name) for name in (*SECOND_FIELDS, "prob")}
+    return Second(**fields, integer=scenarios.integer if scenarios.integer.any() else None)
 
 
 def require_one_order(first: FirstStage, scenarios: Scenarios) -> None:
@@ -277,11 +285,11 @@ def fitted(scenarios: Scenarios, n1: int) -> Scenarios:
     return s
 
 
-def _integer_mask(integer: Any, size: int) -> Mask:
+def _integer_mask(integer: Any, size: int, entries: str) -> Mask:
     mask = parsing.numbers("integer", False if integer is None else integer)
     if mask.shape not in ((), (size,)) or not np.isin(mask, (0, 1)).all():
         raise ModelError(
             f"integer must be True, False, or a mask with one of them for each of the {size} "
-            "entries of x. It is not a list of positions."
+            f"{entries}. It is not a list of positions."
         )
     return np.broadcast_to(mask, size).astype(bool)

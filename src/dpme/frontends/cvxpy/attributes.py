@@ -16,16 +16,17 @@ from dpme.model.fields import Index, Mask
 
 def marked(variables: Sequence[cp.Variable], attribute: str) -> Mask:
     """The entries that have the attribute, with the variables joined row by row."""
-    return np.concatenate([_marked(variable, attribute).ravel() for variable in variables])
+    marks = (_marked(variable, attribute).ravel() for variable in variables)
+    return np.concatenate([np.empty(0, dtype=bool), *marks])
 
 
-def require_continuous(variables: Sequence[cp.Variable]) -> None:
+def require_continuous_adversary(variables: Sequence[cp.Variable]) -> None:
     for variable in variables:
         if _marked(variable, "boolean").any() or _marked(variable, "integer").any():
             raise ModelError(
-                f"Variable {variable.name()} is integer or boolean, but the second stage must be "
-                "continuous. Relax it, for instance with bounds=[0, 1]. If it is decided before "
-                "the scenario is known, add it to first_variables."
+                f"Variable {variable.name()} is integer or boolean, but the stages have opposite "
+                "senses, so the second must be continuous to be dualised. Relax it, or if both "
+                "stages serve one aim, give them the same sense."
             )
 
 

@@ -28,7 +28,7 @@ from dpme.frontends.cvxpy.slots import Slots
 from dpme.frontends.cvxpy.stage import SIGN_HINT, Stage
 from dpme.frontends.cvxpy.tape import Tape
 from dpme.model.canonical import Names, Second
-from dpme.model.fields import Array
+from dpme.model.fields import Array, Mask
 from dpme.support.memory import watching_memory
 
 _NO_WEIGHT = Form.constant(1.0)
@@ -45,12 +45,7 @@ class LoweredFirst:
         self.variables, self.sign = variables, sense(problem)
         stage = Stage("first-stage", Shadows(Sample(None, {}, {}, True), fixed), Slots(0), {})
         x = stack(stage.declare(variables, every_entry=True))
-        is_boolean, is_integer = (
-            attributes.marked(variables, key) for key in ("boolean", "integer")
-        )
-        booleans = x.gather(np.flatnonzero(is_boolean))
-        stage.require(booleans, ">=", "boolean")
-        stage.require(booleans - Form.constant(1.0), "<=", "boolean")
+        is_integer = _integers(stage, variables, x)
         stage.constrain(problem.constraints)
         signs = Signs(stage, np.empty(0), np.empty(0))
         cost = _cost(stage, problem.objective.expr, self.sign)
@@ -65,8 +60,9 @@ class LoweredFirst:
         tables = costs.Costs(stage, cost.terms(cost.right > 0), layout.column)
         c, A, P = tables.q.vector(theta), layout.W.matrix(theta), tables.Q.matrix(theta)
         auxiliary = layout.width - x.size
-        is_whole = np.pad(is_boolean | is_integer, (0, auxiliary))
-        self.arrays = FirstStage(c, A, a_lo, a_hi, x_lo, x_hi, P, is_whole)
+        self.arrays = FirstStage(
+            c, A, a_lo, a_hi, x_lo, x_hi, P, np.pad(is_integer, (0, auxiliary))
+        )
         plain = canonical_first(self.arrays)
         self.canonical = replace(plain, cones=layout.cones, auxiliary=auxiliary)
         self.offset = float(cost.coef[cost.right == 0].sum())
@@ -102,9 +98,12 @@ class LoweredSecond:
 
         earlier = {variable.id for variable in first.variables}
         own = [variable for variable in problem.variables() if variable.id not in earlier]
-        attributes.require_continuous(own)
+        if self.is_dualised:
+            attributes.require_continuous_adversary(own)
         self.variables = own
-        self._reader = self._read(stack(stage.declare(own, every_entry=False)))
+        y = stack(stage.declare(own, every_entry=False))
+        self._reader = self._read(y)
+        is_integer = self._reader.T @ _integers(stage, own, y).astype(float) != 0
         lower = self._min_max if self.is_dualised else self._min_min
         cost, weight = lower(problem)
         self.moved_cost: Callable[[Array], float] | None = None
@@ -120,14 +119,17 @@ class LoweredSecond:
         cost = costs.with_columns(stage, cost, without_D)
 
         self._layout = layout = RowLayout(stage)
+        self._integer = None
+        if is_integer.any():
+            self._integer = np.pad(is_integer, (0, layout.width - len(is_integer)))
         self.duals = Duals(stage, layout, problem.constraints)
         self._costs = costs.Costs(stage, cost, layout.column)
         self._weight = costs.weight_tables(weight, stage.earlier)
         self._concave = None
         if terms := self._objective.concave:
             self._concave = ConcaveTable(stage, terms, self._costs.rest, layout.column)
-        y = tuple(stage.columns.values())
-        self.names = Names(first.names.x, y, first.names.first_rows, layout.row_names)
+        columns = tuple(stage.columns.values())
+        self.names = Names(first.names.x, columns, first.names.first_rows, layout.row_names)
 
     def scenarios(self, sample: Sample, prob: Any) -> tuple[Scenarios, Second]:
         """A sample's arrays, and its canonical form, which also has what arrays cannot say."""
@@ -152,6 +154,7 @@ class LoweredSecond:
             w0=w0,
             w=w,
             prob=np.full(theta.shape[1], 1 / theta.shape[1]) if prob is None else prob,
+            integer=self._integer,
         )
         odds = None if self._weights else self._odds
         return scenarios, replace(
@@ -286,6 +289,16 @@ class LoweredSecond:
         leader = dualise(stage, own.terms(own.right > 0)) - own.terms(own.right == 0)
         stage.constrain(outer)
         return self._objective.lowered(leader - cost.terms(~is_own)), _NO_WEIGHT
+
+
+def _integers(stage: Stage, variables: Sequence[cp.Variable], entries: Form) -> Mask:
+    """Bound the boolean entries, and say which entries are integers."""
+    is_boolean = attributes.marked(variables, "boolean")
+    if is_boolean.any():
+        booleans = entries.gather(np.flatnonzero(is_boolean))
+        stage.require(booleans, ">=", "boolean")
+        stage.require(booleans - Form.constant(1.0), "<=", "boolean")
+    return is_boolean | attributes.marked(variables, "integer")
 
 
 def _cost(stage: Stage, expr: Any, sign: int) -> Form:

@@ -23,8 +23,7 @@ def read_smps(path: str | os.PathLike[str], relax_integers: bool = False) -> Bil
 
     Args:
         path: A folder, one of its three files, or a .smps list of them.
-        relax_integers: Make every variable continuous. Otherwise integers are kept in the first
-            stage, and refused in the second.
+        relax_integers: Make every variable continuous, in both stages.
     """
     files = locate(Path(path))
     # A wrong choice of files explains the errors that follow, so it is told first.

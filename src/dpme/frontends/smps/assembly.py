@@ -46,7 +46,6 @@ class _Sampler:
 def assemble(core: Core, periods: Periods, stoch: Stoch) -> BilinearProblem:
     """Build the problem. Entries that turn out not to vary are written into `core`."""
     _require_staircase(core, periods, stoch)
-    _require_continuous_recourse(core, periods)
     reduced = (_varying_part(source, core, periods, stoch) for source in stoch.sources)
     sources = [source for source in reduced if source is not None]
     layout = Layout(core, periods, [entry for source in sources for entry in source.entries])
@@ -77,16 +76,6 @@ def _require_staircase(core: Core, periods: Periods, stoch: Stoch) -> None:
                 f"the second-stage column {core.columns.names[entry.column]} appears in the "
                 f"first-stage row {core.rows.names[entry.row]}. Check the time file."
             )
-
-
-def _require_continuous_recourse(core: Core, periods: Periods) -> None:
-    if late := [column for column in core.integers if periods.of_column[column] == 1]:
-        more = f" (as are {len(late) - 1} more)" if len(late) > 1 else ""
-        raise core.integers[late[0]].error(
-            f"{core.columns.names[late[0]]} is an integer variable of the second stage{more}, and "
-            "dpme takes integers in the first stage only. To make every variable continuous, pass "
-            "relax_integers=True (--relax-integers on the command line)."
-        )
 
 
 def _varying_part(source: Source, core: Core, periods: Periods, stoch: Stoch) -> Source | None:

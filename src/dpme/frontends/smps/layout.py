@@ -56,14 +56,15 @@ class Layout:
             for stage in (0, 1)
         ]
         self._types = [np.array([core.row_types[row] for row in rows], str) for rows in self.rows]
+        self._integer = [np.isin(columns, [*core.integers]) for columns in self.columns]
         self._vectors = [self._stage_vectors(stage) for stage in (0, 1)]
         self._A, self._T, self._W = self._block(0, 0), self._block(1, 0), self._block(1, 1)
         self._P, self._D, self._Q = self._hessian(0, 0), self._hessian(0, 1), self._hessian(1, 1)
 
     def first_stage(self) -> FirstStage:
         c, a_lo, a_hi, x_lo, x_hi = self._costs_and_bounds(0, _NO_OUTCOMES)
-        A, integer = self._A.filled(_NO_OUTCOMES), np.isin(self.columns[0], [*self._core.integers])
-        return FirstStage(c, A, a_lo, a_hi, x_lo, x_hi, self._P, integer=integer)
+        A = self._A.filled(_NO_OUTCOMES)
+        return FirstStage(c, A, a_lo, a_hi, x_lo, x_hi, self._P, self._integer[0])
 
     def require_convex_recourse(self) -> None:
         """Q comes from the core alone, so its faults are the core file's."""
@@ -72,7 +73,8 @@ class Layout:
     def scenarios(self, outcomes: Array, prob: Array) -> Scenarios:
         q, h_lo, h_hi, y_lo, y_hi = self._costs_and_bounds(1, outcomes)
         W, T = self._W.filled(outcomes), self._T.filled(outcomes)
-        return Scenarios(q, W, T, h_lo, h_hi, y_lo, y_hi, D=self._D, Q=self._Q, prob=prob)
+        arrays = q, W, T, h_lo, h_hi, y_lo, y_hi, self._D, self._Q
+        return Scenarios(*arrays, prob=prob, integer=self._integer[1])
 
     def _costs_and_bounds(
         self, stage: int, outcomes: Array
