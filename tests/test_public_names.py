@@ -37,12 +37,12 @@ ARGUMENTS = {
     "baselines.Ipopt": "max_iterations options",
     "baselines.Knitro": "variant max_iterations",
     "baselines.Gurobi": "gap",
-    "protocol.Outcome": "x iterations stop message",
+    "protocol.Outcome": "x iterations stop message bound",
 }
 MEMBERS = {  # beside the arguments
     "Result": (
         "x objective status message kkt_abs kkt_rel iterations seconds interval history bound gap"
-        " plot"
+        " plot solver_seconds claimed_bound"
     ),
     "Evaluation": (
         "objective interval violation y first_stage outcomes prob value dual to_frame plot"

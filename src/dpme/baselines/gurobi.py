@@ -43,7 +43,7 @@ class Gurobi(Builtin):
         return refusal(self._prepare)
 
     def _traits(self) -> Traits:
-        return Traits(prepare=self._prepare)
+        return Traits(publishes_claim=True, prepare=self._prepare)
 
     def _prepare(self) -> None:
         """Load the solver and check its licence, so that a timed run need not."""
@@ -152,8 +152,6 @@ def _optimise(model: Any, x: list[Any], run: Context) -> Outcome:
             point = np.array(model.getAttr("X", x))
             with progress.holding_errors():
                 progress.record(point, model.ObjVal)
-    if point is not None and model.IsMIP:
-        run.oracle.prove(model.ObjBound - run.model.offset)
     if status == GRB.INFEASIBLE:
         raise infeasible("Gurobi")
     if status == GRB.UNBOUNDED:
@@ -163,4 +161,5 @@ def _optimise(model: Any, x: list[Any], run: Context) -> Outcome:
         stop = "time_limit" if status == GRB.TIME_LIMIT or progress.should_stop else "interrupted"
     name = next(name for name in dir(GRB.Status) if getattr(GRB.Status, name) == status)
     iterations = int(model.IterCount + model.BarIterCount)
-    return progress.outcome(point, iterations, stop, f"Gurobi: {name}")
+    bound = model.ObjBound if point is not None and model.IsMIP else -np.inf
+    return progress.outcome(point, iterations, stop, f"Gurobi: {name}", bound)

@@ -64,14 +64,17 @@ class Progress:
         objective -= self._run.model.offset  # the history adds it back
         self._run.record(x if is_feasible else None, objective, **columns)
 
-    def outcome(self, v: Array | None, iterations: int, stop: Stop, message: str) -> Outcome:
+    def outcome(
+        self, v: Array | None, iterations: int, stop: Stop, message: str, bound: float = -np.inf
+    ) -> Outcome:
         """End at the solver's point, or at the start if it has none, made feasible."""
         x = self._run.x0
         if v is not None and np.isfinite(v[: len(x)]).all():
             x = v[: len(x)]
         if self.is_interrupted:
             stop = "interrupted"
-        return Outcome(inside(self._run.region, x), iterations, stop, message)
+        bound -= self._run.model.offset
+        return Outcome(inside(self._run.region, x), iterations, stop, message, bound=bound)
 
 
 def inside(region: Region, x: Array) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from dpme.certificate.estimates import FRESH_SAMPLES, interval
 from dpme.certificate.judge import Verdict
+from dpme.driver.claims import weigh
 from dpme.driver.monitor import Monitor
 from dpme.driver.result import Result, Status
 from dpme.master.cuts import Point
@@ -40,7 +41,12 @@ def conclude(
     best, point = _best(context, ends)
     bound, gap = _proof(context, point, best.verdict.is_feasible)
     status = _status(context, traits, best, ends[-1].outcome.stop, point, gap)
-    notes = [_MESSAGES[status], _fault(context, best, point, status)]
+    claim = weigh(context, [end.outcome.bound for end in ends], best.verdict)
+    if status == "stalled" and claim.closes_gap:
+        status = "converged"
+    if traits.publishes_claim and claim.gap < gap:
+        bound, gap = min(claim.bound, point.objective), claim.gap
+    notes = [_MESSAGES[status], _fault(context, best, point, status), claim.note]
     if (traits.tries_proof or traits.must_prove) and not is_sampled:
         notes.append(_what_is_proved(context, traits, status, gap))
         notes[0] = (
@@ -63,6 +69,9 @@ def conclude(
         bound=model.reported(bound),
         gap=gap,
         _names=model.names.x,
+        solver_seconds=monitor.stopwatch.seconds,
+        claimed_bound=model.reported(claim.bound),
+        _trail=monitor.stopwatch.trail(),
     )
 
 

@@ -71,6 +71,7 @@ class Driver:
         facts = context.recourse.facts
         self._monitor.discount(facts.loading_seconds)
         request.clock.seconds["build"] -= facts.loading_seconds
+        self._monitor.stopwatch.opened(is_needed=self._traits.decomposes)
         self._log.open(request.setup, facts, request.method, request.tol)
         try:
             self._run_starts(ends)
@@ -156,7 +157,9 @@ class Driver:
         context = replace(self._context, x0=x0, rng=rng, is_first_start=is_first)
         oracle.watch, oracle.incumbent, monitor.latest = monitor.watch, None, None
         try:
-            outcome = method.run(self._as_run(context))
+            run = self._as_run(context)
+            with monitor.stopwatch.running(lambda: oracle.iterations):
+                outcome = method.run(run)
         except (Halt, KeyboardInterrupt) as halt:
             x = context.region.project(x0) if monitor.latest is None else monitor.latest
             stop = halt.stop if isinstance(halt, Halt) else "interrupted"

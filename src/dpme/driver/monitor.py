@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dpme.driver.log import Log
+from dpme.driver.stopwatch import Stopwatch
 from dpme.model.canonical import Model
 from dpme.model.fields import Array
 from dpme.protocol.context import Halt
@@ -24,6 +25,7 @@ class Monitor:
         self.deadline = math.inf if limit is None else self._began + limit
         self.rows: list[dict[str, float]] = []
         self.latest: Array | None = None
+        self.stopwatch = Stopwatch(self.seconds)
 
     def seconds(self) -> float:
         return time.perf_counter() - self._began
@@ -48,6 +50,7 @@ class Monitor:
         self.rows.append(row)
         if x is not None:
             self.latest = x.copy()
+            self.stopwatch.mark(self.latest[: self._model.first.size])
         self._log.row(row)
         if self._callback is not None:
             size = self._model.first.size

@@ -48,6 +48,11 @@ class Result:
     gap: float = math.inf
     """`|objective - bound| / |objective|`. docs/methods.md has the rule for objectives near 0."""
     _names: tuple[str, ...] = field(default=(), repr=False)
+    solver_seconds: float = math.nan
+    """The method's own share of `seconds`: without the scoring of its answer."""
+    claimed_bound: float = -math.inf
+    """The bound that a library or your own solver reports. dpme has not proved it."""
+    _trail: tuple[tuple[float, Array], ...] = field(default=(), repr=False)
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -75,10 +80,14 @@ class Result:
         if self.interval is not None:
             objective += " (95% interval: {} to {})".format(*map(summary.number, self.interval))
         bound = f"{summary.number(self.bound)} (gap {self.gap:.1e})"
+        if not math.isfinite(self.bound):
+            bound = "none is proved"
+        if math.isfinite(self.claimed_bound):
+            bound += f"; the solver claims {summary.number(self.claimed_bound)}"
         return {
             "status": f"{self.status}. {self.message}",
             "objective": objective,
-            "bound": bound if math.isfinite(self.bound) else "none is proved",
+            "bound": bound,
             "first stage": self._entries(),
             "work": f"{summary.counted(self.iterations, 'iteration')}, {self.seconds:.2f} s",
         }

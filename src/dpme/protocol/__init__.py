@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -25,6 +26,8 @@ class Outcome:
         iterations: How many the solver took.
         stop: `finished`, `iteration_limit`, `time_limit` or `interrupted`.
         message: Text to add to the result's.
+        bound: The solver's own lower bound, without the problem's offset. The result shows it as
+            `claimed_bound`, apart from what dpme proves.
     """
 
     x: Array
@@ -32,6 +35,7 @@ class Outcome:
     stop: Stop = "finished"
     message: str = ""
     _evidence: Evidence | None = None
+    bound: float = -math.inf
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ class Traits:
     """The message says whether the point is proved optimal, and if not, how to prove it."""
     must_prove: bool = False
     """`converged` also needs the proved gap to meet the tolerance."""
+    publishes_claim: bool = False
+    """Its claimed bound also fills `Result.bound`, as the manual promises of Gurobi."""
     prepare: Callable[[], None] | None = None
     """Loads a library, so that a timed run need not."""
 
