@@ -77,21 +77,19 @@ def _by_kernel(program: TwoStage) -> Way | str:
     first, second = program.first.pattern, program.second.pattern
     if program.second.count < FEWEST_FOR_KERNEL:
         return "there are too few scenarios to batch"
-    if len(program.link):
-        return "some rows link the scenarios"
     if first.n + first.m > _MOST_DENSE:
         return "the first stage is large"
     if not are_supported(first.cones + second.cones):
         return "there are semidefinite cones"
-    from dpme.engines.kernel.border import border_for
     from dpme.engines.kernel.passes import lanes_needed
     from dpme.engines.kernel.symbolic import plan_for, suits_kernel
+    from dpme.engines.schur.second_stage import border_of
 
     plan = plan_for(second) if suits_kernel(second) else None
-    border = plan and border_for(plan, program.t_rows, program.t_cols, first.n)
+    border = plan and border_of(program, plan)
     if not (plan and border):
         return "the scenarios' factors would be dense"
-    size = 8.0 * program.second.count * lanes_needed(plan, len(program.t))
+    size = 8.0 * program.second.count * lanes_needed(plan, len(border.t_col))
     if size > MOST_BYTES or not fits(1.5 * size):
         return "the scenarios' factors would not fit in memory"
     description = "one interior-point run over all scenarios, as they are convex and fit in memory"

@@ -31,6 +31,10 @@ class TwoStage:
     l_cols: Index = field(default_factory=lambda: np.empty(0, np.intp))  # variables of a scenario
     link: Array = field(default_factory=lambda: np.empty((0, 1)))  # the entries of L, shaped as t
 
+    @property
+    def linking_rows(self) -> Index:
+        return np.unique(self.l_rows)
+
 
 @dataclass(frozen=True)
 class TwoStageSolution:

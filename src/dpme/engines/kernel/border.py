@@ -1,7 +1,8 @@
-"""The sparsity of a scenario's Schur complement on x.
+"""The sparsity of a scenario's Schur complement on the first stage.
 
-With the rows of the Newton matrix factored as L D L', and B = L^-1 T, the scenario adds B'D^-1 B
-to the first stage's Newton matrix. Rows are numbered in the plan's order of elimination, from 0.
+The border T joins a scenario's unknowns to the first stage's: its rows to x, and its variables to
+the multipliers of the linking rows. With its Newton matrix factored as L D L', and B = L^-1 T, the
+scenario takes B'D^-1 B from the first stage's Newton matrix.
 """
 
 from typing import Any, NamedTuple
@@ -13,10 +14,11 @@ from dpme.model.fields import Index
 
 
 class Border(NamedTuple):
-    t_first: Any  # (rows + 1,): T by rows
+    first: int  # no earlier unknown has an entry
+    t_first: Any  # (unknowns + 1,): T by rows
     t_col: Any
     t_source: Any  # each entry's place in the caller's T
-    b_first: Any  # (rows + 1,): B by rows
+    b_first: Any  # (unknowns + 1,): B by rows
     b_of_t: Any  # the entry of T at each entry of B, or -1
     # An entry of B loses K[b_factor] * (B D^-1)[b_earlier] for each of its updates.
     b_first_update: Any
@@ -30,19 +32,18 @@ class Border(NamedTuple):
     s_col: Any
 
 
-def border_for(plan: FactorPlan, t_rows: Index, t_cols: Index, width: int) -> Border | None:
-    """None if the complement would take too much work."""
-    rows, base = plan.unknowns - plan.variables, plan.variables
-    t_row = plan.row_at[t_rows] - base
+def border_for(plan: FactorPlan, t_row: Index, t_cols: Index, width: int) -> Border | None:
+    """For entries at these unknowns and columns. None if the complement takes too much work."""
+    rows, first = plan.unknowns, int(t_row.min(initial=plan.variables))
     t_order = np.lexsort((t_cols, t_row))
     t_keys = (t_row.astype(np.int64) * width + t_cols)[t_order]
 
     # A row's entries pass to the first later row that it touches, and from there on.
     filled = np.zeros((rows, width), dtype=bool)
     filled[t_row, t_cols] = True
-    starts = plan.start[base:]
-    for i in np.flatnonzero(np.diff(starts)).tolist():
-        filled[plan.row[starts[i]] - base] |= filled[i]
+    starts = plan.start
+    for i in (first + np.flatnonzero(np.diff(starts[first:]))).tolist():
+        filled[plan.row[starts[i]]] |= filled[i]
     keys = np.flatnonzero(filled)
     b_row, b_col = np.divmod(keys, width)
     b_first = np.searchsorted(b_row, np.arange(rows + 1))
@@ -52,11 +53,9 @@ def border_for(plan: FactorPlan, t_rows: Index, t_cols: Index, width: int) -> Bo
     b_of_t = np.full(len(keys), -1)
     b_of_t[np.searchsorted(keys, t_keys)] = np.arange(len(t_keys))
 
-    entry, offset = spread(counts[column])
-    factor, earlier = starts[0] + entry, b_first[column[entry]] + offset
-    target = np.searchsorted(
-        keys, (plan.row[factor] - base).astype(np.int64) * width + b_col[earlier]
-    )
+    factor, offset = spread(counts[column])
+    earlier = b_first[column[factor]] + offset
+    target = np.searchsorted(keys, plan.row[factor].astype(np.int64) * width + b_col[earlier])
     order = np.argsort(target, kind="stable")
 
     left, right = pairs_within(b_first, with_itself=True)
@@ -78,4 +77,4 @@ def border_for(plan: FactorPlan, t_rows: Index, t_cols: Index, width: int) -> Bo
         right[by_place],
         *np.divmod(s_keys, width),
     )
-    return Border._make(array.astype(np.int32) for array in arrays)
+    return Border(first, *(array.astype(np.int32) for array in arrays))

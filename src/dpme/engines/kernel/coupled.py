@@ -2,7 +2,8 @@
 
 The steps are those of `interior.py`, cut into passes at each place where x's step is needed. So
 every scenario keeps its iterate and its factor in memory between them. A bound's product s * z
-aims for `aim`, which is 0 in the predictor.
+aims for `aim`, which is 0 in the predictor. Here x stands for all that `border.py` joins the
+scenarios to, and so ends with minus the multipliers of any linking rows.
 """
 
 from typing import Any, NamedTuple
@@ -62,13 +63,11 @@ def _times_T(border: Border, c: Coupling, row: int, x: Any) -> Any:
 
 
 @step
-def add_to_x(
-    plan: FactorPlan, border: Border, c: Coupling, of_rows: Any, weight: Any, sums: Any
-) -> None:
-    """Add weight * T' of_rows to the sums."""
-    for i in range(plan.variables, plan.unknowns):
-        weighted = weight * of_rows[i]
-        for e in run_of(border.t_first, i - plan.variables):
+def add_to_x(plan: FactorPlan, border: Border, c: Coupling, u: Any, weight: Any, sums: Any) -> None:
+    """Add weight * T'u to the sums."""
+    for i in range(border.first, plan.unknowns):
+        weighted = weight * u[i]
+        for e in run_of(border.t_first, i):
             sums[border.t_col[e]] += c.T[e] * weighted
 
 
@@ -89,6 +88,9 @@ def linearise(
             pivot, _, earlier = gather(plan, w, 2 * j, pivot, pivot)
             finish_column(plan, w, j)
         residual, size, cost = gradient_entry(plan, w, j, earlier)
+        if j >= border.first:
+            shift = _times_T(border, c, j, x)
+            residual, size = residual + shift, size + magnitude(shift)
         c.residual[j] = residual
         for k in run_of(plan.first_bound, j):
             s, z = w.s[k], w.z[k]
@@ -108,7 +110,7 @@ def linearise(
     usual, delta = extent / plan.variables, delta / largest_multiplier(plan, w)
     for i in range(plan.variables, plan.unknowns):
         diagonal, _, activity = gather(plan, w, 2 * i, w.K0[plan.entries + i] - delta, delta)
-        shift = _times_T(border, c, i - plan.variables, x)
+        shift = _times_T(border, c, i, x)
         c.residual[i] = residual = activity + shift + w.cost[i]
         size = 1.0 + magnitude(w.cost[i]) + magnitude(shift) + 0.1 * usual
         primal = larger(primal, magnitude(residual) / size)
@@ -125,9 +127,9 @@ def linearise(
 def add_complement(
     plan: FactorPlan, border: Border, w: Work, c: Coupling, count: int, weight: Any
 ) -> None:
-    for i in range(plan.variables, plan.unknowns):
+    for i in range(border.first, plan.unknowns):
         inverse = w.K[plan.entries + i]
-        for e in run_of(border.b_first, i - plan.variables):
+        for e in run_of(border.b_first, i):
             entry = c.T[border.b_of_t[e]] if border.b_of_t[e] >= 0 else full(0.0)
             for k in run_of(border.b_first_update, e):
                 entry -= w.K[border.b_factor[k]] * c.scaled_B[border.b_earlier[k]]
@@ -154,8 +156,8 @@ def aim_past_predictor(plan: FactorPlan, w: Work, c: Coupling, target: float, re
 
 
 @step
-def eliminate(plan: FactorPlan, w: Work, c: Coupling) -> None:
-    """Leave the eliminated right-hand side in rhs, and in du the rows' step if x stays."""
+def eliminate(plan: FactorPlan, border: Border, w: Work, c: Coupling) -> None:
+    """Leave the eliminated right-hand side in rhs, and in du the border's step if x stays."""
     for j in range(plan.variables):
         rhs, v = -1.0 * c.residual[j], w.u[j]
         for k in run_of(plan.first_bound, j):
@@ -165,20 +167,27 @@ def eliminate(plan: FactorPlan, w: Work, c: Coupling) -> None:
     for i in range(plan.variables, plan.unknowns):
         rhs = forward(plan, w, 2 * i, -1.0 * c.residual[i])
         w.du[i] = w.rhs[i] = forward(plan, w, 2 * i + 1, rhs)
-    for i in range(plan.unknowns - 1, plan.variables - 1, -1):
+    for i in range(plan.unknowns - 1, border.first - 1, -1):
         w.du[i] = backward(plan, w, i, w.rhs[i])
 
 
 @step
 def direction(plan: FactorPlan, border: Border, w: Work, c: Coupling, dx: Any) -> tuple[Any, Any]:
     """Complete du, ds and dz for a step of x. Return the lengths that reach the boundary."""
+    is_linked = border.first < plan.variables
+    for j in range(plan.variables if is_linked else 0):
+        shift = -1.0 * _times_T(border, c, j, dx)
+        w.du[j] = forward(plan, w, 2 * j, shift) if plan.is_coupled else shift
     for i in range(plan.variables, plan.unknowns):
-        w.du[i] = forward(plan, w, 2 * i + 1, -1.0 * _times_T(border, c, i - plan.variables, dx))
+        shift = -1.0 * _times_T(border, c, i, dx)
+        w.du[i] = forward(
+            plan, w, 2 * i + 1, forward(plan, w, 2 * i, shift) if is_linked else shift
+        )
     for i in range(plan.unknowns - 1, plan.variables - 1, -1):
         w.du[i] = backward(plan, w, i, w.rhs[i] + w.du[i])
     primal, dual = full(-0.5), full(-0.5)
     for j in range(plan.variables - 1, -1, -1):
-        w.du[j] = dv = backward(plan, w, j, w.rhs[j])
+        w.du[j] = dv = backward(plan, w, j, w.rhs[j] + w.du[j] if is_linked else w.rhs[j])
         for k in run_of(plan.first_bound, j):
             s, z, ds = w.s[k], w.z[k], slack_step(plan, w, k, w.u[j], dv)
             inverse = 1.0 / (s * z)

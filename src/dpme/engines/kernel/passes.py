@@ -143,6 +143,7 @@ class Passes:
 @step
 def _bare(border: Border) -> Border:
     return Border(
+        border.first,
         pointer(border.t_first),
         pointer(border.t_col),
         None,
@@ -224,11 +225,11 @@ def compiled() -> Any:
                 reached = smaller(load(figures, at), load(figures, count + at))
                 coupled.aim_past_predictor(plan, w, c, target, reached)
             if task & (_PREDICT | _CORRECT):
-                coupled.eliminate(plan, w, c)
+                coupled.eliminate(plan, border, w, c)
                 coupled.add_to_x(plan, border, c, w.du, weight, c.pull)
         return len(version)  # See `source_version`.
 
     real, table = numba.float64[::1], numba.float64[:, ::1]
-    border = numba.types.NamedUniTuple(numba.int32[::1], len(Border._fields), Border)
+    border = numba.types.NamedTuple([numba.intp] + [numba.int32[::1]] * 13, Border)
     state = (numba.types.UniTuple(table, 8), real, real, table, numba.float64, real, table)
     return compile_entry_point(run_pass, (PLAN_TYPE, border, *[numba.intp] * 5, *state))

@@ -2,6 +2,9 @@
 
 As in the kernel, each row that is not an equality has a variable for its activity, and each bound,
 sign * v - limit = s, has a slack s and a multiplier z. The activities are eliminated.
+
+The scenarios see only the border: x, and then minus the multipliers of the linking rows. Their
+sums are for the same places, which are the gradient by x and the activities of those rows.
 """
 
 import numpy as np
@@ -13,14 +16,15 @@ from dpme.engines.kernel.interior import FIRST_PRODUCT, FIRST_SLACK
 from dpme.engines.schur.cones import Cones
 from dpme.engines.two_stage import Figures
 from dpme.model.cones import cone_rows
-from dpme.model.fields import Array
+from dpme.model.fields import Array, Index
 
 
 class FirstStage:
-    def __init__(self, batch: Batch, reach: float, price: float) -> None:
+    def __init__(self, batch: Batch, linking: Index, reach: float, price: float) -> None:
         """Start `reach` inside the bounds, with multipliers that suit costs of this size."""
         p = batch.pattern
         self.n, self._ranged = p.n, np.flatnonzero(~p.is_equality)
+        self._linking, self._places = linking, np.append(np.arange(p.n), p.n + linking)
         self._c, self._A, self._H = batch.c[:, 0], np.zeros((p.m, p.n)), np.zeros((p.n, p.n))
         self._A[p.a_rows, p.a_cols] = batch.a[:, 0]
         self._H[p.h_rows, p.h_cols] = self._H[p.h_cols, p.h_rows] = batch.h[:, 0]
@@ -47,12 +51,18 @@ class FirstStage:
     def x(self) -> Array:
         return self.v[: self.n]
 
-    def linearise(self, gradient: Array, complement: Array, rho: float, delta: float) -> Figures:
+    @property
+    def border(self) -> Array:
+        return np.append(self.x, -self.dual[self._linking])
+
+    def linearise(self, sums: Array, complement: Array, rho: float, delta: float) -> Figures:
         """Add the scenarios' sums, and factor."""
         x, s, z, n = self.x, self._s, self._z, self.n
+        gradient, linked = sums[:n], np.zeros(len(self.dual))
+        linked[self._linking] = sums[n:]
         curved, pulled = self._H @ x, self.dual @ self._A
         self._gradient = np.append(self._c + curved + gradient - pulled, self.dual[self._ranged])
-        self._rows = self._A @ x - self._target
+        self._rows = self._A @ x + linked - self._target
         self._rows[self._ranged] -= self.v[n:]
         self._miss = self._sign * self.v[self._owner] - self._limit - s
         self._pivot = self._by_variable(z / s) + rho
@@ -60,8 +70,9 @@ class FirstStage:
         looseness = np.full(len(self._rows), delta)
         looseness[self._ranged] += 1 / self._pivot[n:]
         K = np.diag(np.append(self._pivot[:n], -looseness))
-        K[:n, :n] += self._H + complement
+        K[:n, :n] += self._H
         K[n:, :n], K[:n, n:] = self._A, self._A.T
+        K[np.ix_(self._places, self._places)] += complement
         gap = s @ z
         if self._cones is not None:
             rows, cols = n + self._conic[self._cones.pairs]
@@ -77,7 +88,8 @@ class FirstStage:
         )
         miss, rows = np.abs(self._miss), np.abs(self._rows)
         primal = np.append(
-            miss / (1 + s + abs(self.v[self._owner])), rows / (1 + abs(self._A) @ abs(x))
+            miss / (1 + s + abs(self.v[self._owner])),
+            rows / (1 + abs(self._A) @ abs(x) + abs(linked)),
         )
         inexactness = miss @ z + residual @ np.abs(self.v) + rows @ np.abs(self.dual)
         objective = float((self._c + curved / 2) @ x)
@@ -103,15 +115,16 @@ class FirstStage:
             self._pull[self._conic] = self._cones.correct(target, share)[:, 0]
 
     def direction(self, pull: Array) -> tuple[float, float]:
-        """`pull` is what the scenarios' step adds to the gradient. Return the longest lengths."""
+        """`pull` is what the scenarios' step adds to their sums. Return the longest lengths."""
         s, z, n, ranged = self._s, self._z, self.n, self._ranged
         rhs = self._by_variable(self._sign * (self._aim - z * self._miss) / s) - self._gradient
         of_rows = -self._rows - self._pull
         of_rows[ranged] += rhs[n:] / self._pivot[n:]
-        scaled = self._balance * np.append(rhs[:n] - pull, of_rows)
-        solution = self._balance * lapack.dgetrs(*self._factor, scaled)[0]
-        self.dx, self._d_dual = solution[:n], -solution[n:]
-        self._dv = np.append(self.dx, (rhs[n:] - self._d_dual[ranged]) / self._pivot[n:])
+        both = np.append(rhs[:n], of_rows)
+        both[self._places] -= pull
+        solution = self._balance * lapack.dgetrs(*self._factor, self._balance * both)[0]
+        self.d_border, self._d_dual = solution[self._places], -solution[n:]
+        self._dv = np.append(solution[:n], (rhs[n:] - self._d_dual[ranged]) / self._pivot[n:])
         self._ds = ds = self._miss + self._sign * self._dv[self._owner]
         self._dz = dz = (self._aim - z * ds) / s - z
         primal, dual = -1 / (ds / s).min(initial=-0.5), -1 / (dz / z).min(initial=-0.5)

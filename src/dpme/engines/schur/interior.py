@@ -81,13 +81,13 @@ def solve(
     # With one scenario's weight, x hugs its bounds and the first steps shrink as 1 / S. With the
     # weight of all, it stays far inside them until late. The root takes the fewest iterations.
     weight = 1 / math.sqrt(len(program.weight))
-    first = FirstStage(program.first, second.reach, weight * price)
+    first = FirstStage(program.first, program.linking_rows, second.reach, weight * price)
     degree = max(second.degree + weight * first.degree, 1)
     best, best_rank, least_excess, length = None, (True, _WORTH_JUDGING), _WORTH_JUDGING, 0.5
     mark, idle = math.inf, 0
 
     for iteration in range(_MOST_ITERATIONS):
-        figures, gradient, complement, pull = second.linearise(first.x, _RHO, _DELTA)
+        figures, gradient, complement, pull = second.linearise(first.border, _RHO, _DELTA)
         figures += first.linearise(gradient, complement, _RHO / second.reach, _DELTA * second.reach)
         report(first.x, figures.objective + program.constant)
         excess, error = _excess(figures, program, tol), figures.gap + figures.inexactness
@@ -108,11 +108,13 @@ def solve(
         target = max(gap, _LEAST_GAP * _allowed(figures, program, tol)) / degree
         first.predict()
         reached = first.direction(pull)
-        pull = second.correct(first.dx, target)
+        pull = second.correct(first.d_border, target)
         first.correct(weight * target, min(reached))
         reached = first.direction(pull)
         are_apart = is_linear or (not is_conic and iteration < _SEPARATE_STEPS)
-        primal, dual, duals = _lengths(reached, second.direction(first.dx), are_apart, caution)
+        primal, dual, duals = _lengths(
+            reached, second.direction(first.d_border), are_apart, caution
+        )
         first.advance(primal, dual)
         second.advance(primal, duals)
         length = min(primal, dual)

@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from dpme.engines.batch import Solution
-from dpme.engines.kernel.border import Border
+from dpme.engines.kernel.border import Border, border_for
 from dpme.engines.kernel.coupled import TRUST
 from dpme.engines.kernel.interior import FIRST_PRODUCT
 from dpme.engines.kernel.passes import Passes, Task
@@ -14,6 +14,22 @@ from dpme.engines.schur.cones import Cones
 from dpme.engines.two_stage import Figures, TwoStage
 from dpme.model.cones import cone_rows
 from dpme.model.fields import Array
+
+
+def border_of(program: TwoStage, plan: FactorPlan) -> Border | None:
+    """Its columns are x, and then the linking rows."""
+    n, linking = program.first.pattern.n, program.linking_rows
+    unknowns = np.append(plan.row_at[program.t_rows], plan.variable_at[program.l_cols])
+    columns = np.append(program.t_cols, n + np.searchsorted(linking, program.l_rows))
+    return border_for(plan, unknowns, columns, n + len(linking))
+
+
+def _border_entries(program: TwoStage) -> Array:
+    if not len(program.link):
+        return program.t
+    parts = program.t, program.link
+    count = max(part.shape[1] for part in parts)
+    return np.vstack([np.broadcast_to(part, (len(part), count)) for part in parts])
 
 
 class SecondStage:
@@ -28,10 +44,10 @@ class SecondStage:
         price: float,
     ) -> None:
         """Start with multipliers that suit costs of this size, or a scenario's own if larger."""
-        batch, self._width = program.second, program.first.pattern.n
+        batch, self._width = program.second, program.first.pattern.n + len(program.linking_rows)
         self._border, self._weight = border, program.weight
         self._passes = passes = Passes(
-            plan, border, batch, program.t, program.weight, self._width, pool
+            plan, border, batch, _border_entries(program), program.weight, self._width, pool
         )
         self._reach, self._steps = passes.start(price), np.zeros((2, batch.count))
         self.degree, self._cones = plan.bounds, None
