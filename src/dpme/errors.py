@@ -19,3 +19,7 @@ class UnboundedError(DPMEError):
 
 class SolverUnavailableError(DPMEError):
     """A solver is not installed, has no licence, or cannot take this problem."""
+
+
+class UnsupportedProblemError(ModelError, SolverUnavailableError):
+    """The problem is sound, but has something that the form in which it is asked for lacks."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dpme.driver.monitor import Callback, Monitor
 from dpme.driver.result import Result
 from dpme.errors import DPMEError, ModelError
 from dpme.frontends.arrays.problem import read_point
-from dpme.frontends.lowered import Lowered
+from dpme.frontends.lowered import Lowered, in_array_form
 from dpme.master.cuts import Point
 from dpme.master.region import Region
 from dpme.methods import Accelerated
@@ -147,9 +148,10 @@ class Driver:
             yield start
 
     def _as_run(self, context: Context) -> Run:
-        arrays = self._request.lowered.arrays
-        x0 = context.x0[: len(arrays.first.c)]
-        return Run(arrays, x0, context.tol, context.threads, context.rng, context)
+        lowered = self._request.lowered
+        x0 = context.x0[: len(lowered.arrays.first.c)]
+        arrays = cache(lambda: in_array_form(lowered))
+        return Run(None, x0, context.tol, context.threads, context.rng, context, arrays)
 
     def _run(self, x0: Array, is_first: bool) -> Outcome:
         method, monitor, oracle = self._request.method, self._monitor, self._context.oracle

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from dpme.errors import ModelError
+from dpme.errors import ModelError, UnsupportedProblemError
+from dpme.frontends import summary
 from dpme.frontends.arrays.problem import BilinearProblem, LoweredArrays
 from dpme.frontends.labelled.labels import Labels
 from dpme.model.canonical import Model
 from dpme.model.fields import Array
 from dpme.model.sampling import Seed
 from dpme.model.solved import Reading
+from dpme.model.structure import ARRAY_FORM, Structure
 
 
 class Lowered(Protocol):
@@ -22,7 +24,7 @@ class Lowered(Protocol):
 
     @property
     def arrays(self) -> BilinearProblem:
-        """What a user's own solver is shown."""
+        """As much of the problem as arrays can hold. See `in_array_form`."""
 
     @property
     def index(self) -> Labels:
@@ -72,3 +74,14 @@ def lower(problem: Solvable) -> Lowered:
 def detached(lowered: Lowered) -> LoweredArrays:
     """The same problem, to be solved without setting the `.value` of the user's variables."""
     return LoweredArrays(lowered.model, lowered.arrays)
+
+
+def in_array_form(lowered: Lowered) -> BilinearProblem:
+    """The problem as a user's own solver is shown it, unless the arrays leave something out."""
+    model = lowered.model
+    if lost := Structure.of(model.first, summary.some_scenarios(model)).refusal(ARRAY_FORM):
+        raise UnsupportedProblemError(
+            f"The solver reads run.problem, but arrays cannot hold this problem, which has {lost}. "
+            'Use method="auto", or a solver that needs only run.envelope.'
+        )
+    return lowered.arrays

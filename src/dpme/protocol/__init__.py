@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -38,12 +39,10 @@ class Outcome:
     bound: float = -math.inf
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Run:
     """One solve from one start. Values here are those of the minimisation that the arrays hold."""
 
-    problem: BilinearProblem
-    """The problem as arrays, however the user wrote it."""
     x0: Array
     """The point to start from."""
     tol: float
@@ -53,6 +52,32 @@ class Run:
     rng: np.random.Generator
     """For any random choice, so that a seed repeats the solve."""
     _context: Context
+    _problem: Callable[[], BilinearProblem]
+
+    def __init__(
+        self,
+        problem: BilinearProblem | None = None,
+        x0: Array | None = None,
+        tol: float | None = None,
+        threads: int | None = None,
+        rng: np.random.Generator | None = None,
+        _context: Context | None = None,
+        _problem: Callable[[], BilinearProblem] | None = None,
+    ) -> None:
+        # `problem` is no field, or `dataclasses.replace` and `repr` would read it and be refused.
+        reader = _problem if problem is None else lambda: problem
+        vars(self).update(
+            x0=x0, tol=tol, threads=threads, rng=rng, _context=_context, _problem=reader
+        )
+
+    @property
+    def problem(self) -> BilinearProblem:
+        """The problem as arrays, however the user wrote it.
+
+        If it has something that arrays cannot hold, such as a cone, reading this raises an error
+        that is both a `ModelError` and a `SolverUnavailableError`.
+        """
+        return self._problem()
 
     def seconds_left(self) -> float:
         """The time until the limit, or infinity."""
