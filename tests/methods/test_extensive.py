@@ -12,7 +12,8 @@ from random_problems import convex_model, in_other_units, with_big_bounds
 from scipy.optimize import minimize
 
 import dpme
-from dpme.engines.schur import barriers
+from dpme.engines import extensive_solvers
+from dpme.engines.schur import barriers, interior
 from dpme.methods import extensive as whole
 
 
@@ -187,6 +188,33 @@ def test_a_cones_scaling_and_second_order_term_match_their_definitions(barrier):
     assert barrier.holds(s, z).all() and np.linalg.eigvalsh(H).min() > 0
     assert H @ z.ravel() == pytest.approx(s.ravel())
     assert barrier.second_order(ds, dz).ravel() == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_first_stage_term_in_the_scenarios_cost_leaves_the_proof_whole(capsys):
+    """The entropic risk of a newsvendor's loss, in its form with a threshold."""
+    demands, aversion = np.random.default_rng(0).uniform(20, 100, 40), 1e-3
+    stock, level, sold = cp.Variable(bounds=[0, 120]), cp.Variable(), cp.Variable(nonneg=True)
+    demand = cp.Parameter()
+    risk = level + (cp.exp(aversion * (30 * stock - 70 * sold - level)) - 1) / aversion
+    second = cp.Problem(cp.Minimize(risk), [sold <= stock, sold <= demand])
+    problem = dpme.TwoStageProblem(
+        cp.Problem(cp.Minimize(0)), second, {demand: demands}, first_variables=[stock, level]
+    )
+    result, ways = solve(problem, capsys)
+    stocks = np.append(np.linspace(20, 100, 8001), demands)[:, None]
+    means = np.exp(aversion * (30 * stocks - 70 * np.minimum(stocks, demands))).mean(axis=1)
+    assert (result.status, ways) == ("converged", ["one interior-point run over all scenarios"])
+    assert result.objective == pytest.approx(np.log(means.min()) / aversion, rel=1e-6)
+
+
+def test_sweeps_go_on_from_a_run_that_failed_near_the_optimum(monkeypatch):
+    model = interior_point_models()[0]
+    monkeypatch.setattr(interior, "_WORTH_JUDGING", 0.0)
+    monkeypatch.setattr(extensive_solvers, "_MOST_FOR_SECOND_TRY", 0)
+    result = dpme.solve(build(model))
+    assert result.status == "converged"
+    later = result.history.dropna(subset="step").objective
+    assert later.to_numpy() == pytest.approx(convex_optimum(model), abs=0.05)
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ class ScaledProblem:
         self._origin = np.clip(0, first.x_lo, first.x_hi)
         posed = self._subproblems.pose(self._everyone, Query(self._origin))
 
-        mass = second.prob * posed.scale
+        self._scale, mass = posed.scale, second.prob * posed.scale
         weight = np.maximum(mass, _LEAST_WEIGHT * mass.mean())
         self._share, self.unit = mass / weight, float(weight.sum())
         batch = posed.batch
@@ -70,7 +70,9 @@ class ScaledProblem:
         Also whether its y are good enough to give the objective, and the first stage's multipliers.
         """
         second, posed = self._second, self._subproblems.pose(self._everyone, Query(x))
-        dual = solved.second.dual / np.where(self._share > 0, self._share, np.inf)
+        # A term in x among a scenario's costs makes their scale at x differ from the solver's.
+        share = np.where(self._share > 0, self._share, np.inf)
+        dual = solved.second.dual * (self._scale / (posed.scale * share))
         v = np.clip(solved.second.v, posed.batch.lo, posed.batch.hi)
         answers = self._subproblems.read(posed, replace(solved.second, v=v, dual=dual))
         of_threshold = (self._first.c - self._own_slope) / second.prob.sum()

@@ -27,6 +27,8 @@ _RHO, _DELTA = 1e-8, 1e-9
 _FEASIBLE, _STATIONARY = 2e-8, 1e-7
 _WORTH_JUDGING = 1e3
 """The judge weighs the residuals for itself, so it is shown a point with so many times these."""
+_WORTH_STARTING_FROM = 1e-3
+"""A failed run whose errors are this small gives its last point, for sweeps to go on from."""
 _ROUNDING = 1e-10
 """Of the objective's terms: no smaller gap is asked for."""
 _TINY = np.finfo(float).tiny
@@ -118,6 +120,8 @@ def solve(
         first.advance(primal, dual)
         second.advance(primal, duals)
         length = min(primal, dual)
+    if best is None and np.max([figures.primal, error / figures.terms]) < _WORTH_STARTING_FROM:
+        return TwoStageSolution(first.x, first.dual, second.solution())
     return best
 
 
