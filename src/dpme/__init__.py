@@ -19,7 +19,7 @@ from dpme.errors import (
 from dpme.frontends.arrays.problem import BilinearProblem, load
 from dpme.frontends.arrays.stages import FirstStage, Scenarios
 from dpme.frontends.smps import read_smps
-from dpme.model.risk import CVaR
+from dpme.model.measures.cvar import CVaR
 
 if TYPE_CHECKING:
     from dpme.frontends.cvxpy import TwoStageProblem

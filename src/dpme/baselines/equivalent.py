@@ -17,7 +17,7 @@ from dpme.engines.batch import Triplets, joined, triplets
 from dpme.errors import SolverUnavailableError
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Index, Mask, Matrix, Vector
-from dpme.model.linear_risk import first_without_risk, has_linear_risk, second_without_risk
+from dpme.model.risk_rows import can_drop_risk, without_risk
 from dpme.support.memory import require_memory
 
 _BUILD_BYTES_PER_ENTRY = 60
@@ -69,10 +69,7 @@ class Equivalent:
 
 def build(problem: Model, solver: str, bytes_per_entry: float = 0.0) -> Equivalent:
     """Assemble it for a solver that needs so much memory per variable, row and nonzero."""
-    first, second = problem.first, finite_scenarios(problem, solver)
-    if second.risk is not None:
-        first = first_without_risk(first, second, second.prob.sum())
-        second = second_without_risk(second)
+    first, second = without_risk(problem.first, finite_scenarios(problem, solver))
     count, n1, n2 = len(second), len(first.c), second.q.size
     require_memory(
         (_BUILD_BYTES_PER_ENTRY + bytes_per_entry) * _entry_count(problem, solver),
@@ -150,7 +147,7 @@ def finite_scenarios(problem: Model, solver: str) -> Second:
         (second.hinge, "a product of x and y inside a nonlinear function"),
         (second.odds, "probabilities that are not linear in the array form's sense"),
         (
-            second.risk and not has_linear_risk(second),
+            not can_drop_risk(second),
             "a risk measure of a cost that is not linear",
         ),
     ):

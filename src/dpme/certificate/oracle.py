@@ -37,8 +37,7 @@ class Oracle:
         """Sweep at x, with gamma * metric for each entry; exactly if gamma is 0."""
         gammas = np.broadcast_to(gamma * metric, x.shape) if gamma else None
         sweep = self.sweep(recourse, Query(x, gammas))
-        if sweep.threshold is not None:
-            x = np.append(x[:-1], sweep.threshold)
+        x = sweep.completed(x)
         point = Point(x, self._region.cost(x), sweep, gamma)
         if not gamma and recourse is self.recourse:
             self.offer(point)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import dataclasses
 import io
 import itertools
 import json
@@ -110,7 +109,7 @@ def document(
         "problem": str(path),
         "scenarios": problem.scenario_count,
         "sampled": is_sample,
-        "risk": None if problem.risk is None else dataclasses.asdict(problem.risk),
+        "risk": None if problem.risk is None else vars(problem.risk),
         "sense": "min" if problem.sign == 1 else "max",
         "status": result.status,
         "message": result.message,

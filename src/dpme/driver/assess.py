@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dpme.driver.assessment import Assessment
-from dpme.driver.evaluate import evaluate, risk_terms
+from dpme.driver.evaluate import evaluate
 from dpme.driver.evaluation import Evaluation
 from dpme.driver.repeated import SolveOptions
 from dpme.errors import InfeasibleError, ModelError, UnboundedError
@@ -21,6 +21,7 @@ from dpme.model import sampling
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array
 from dpme.model.foresight import is_convex, with_foresight
+from dpme.model.risk import risk_terms
 
 _SAMPLES = 1000
 _MOST_SOLVES = 1000
@@ -198,6 +199,6 @@ def _wait_and_see(
 
     def measure(totals: Array) -> float:
         is_finite = np.isfinite(totals).all()
-        return float(prob @ risk_terms(model, totals, prob)) if is_finite else -math.inf
+        return float(prob @ risk_terms(model.risk, totals, prob)) if is_finite else -math.inf
 
     return _Optimum(measure(costs), measure(bounds), is_proved=is_proved)

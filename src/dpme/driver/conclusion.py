@@ -124,7 +124,7 @@ def _what_is_proved(context: Context, traits: Traits, status: Status, gap: float
     needs_proof = _needs_proof(context, traits)
     if gap <= (context.tol if needs_proof else max(context.tol, PROOF_TOL)):
         return f"The point is proved optimal, to a gap of {gap:.1e}."
-    if status == "converged" and context.recourse.facts.is_convex:
+    if status == "converged" and context.structure.has_convex_recourse:
         return "The problem is convex, so the point is optimal."
     left = f"a gap of {gap:.2%} is left" if math.isfinite(gap) else "no bound is known"
     if status in ("time_limit", "interrupted"):

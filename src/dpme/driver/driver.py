@@ -134,7 +134,7 @@ class Driver:
         if count == 1:
             return
         yield from start_points.spread(context, count - 1, self._rng)
-        if context.recourse.facts.is_convex or self._is_sampled:
+        if context.structure.has_convex_recourse or self._is_sampled:
             return
         best: Point | None = None
         around: Iterator[Array] = iter(())

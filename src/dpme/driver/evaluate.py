@@ -11,14 +11,14 @@ from dpme.driver.evaluation import Evaluation
 from dpme.errors import ModelError
 from dpme.frontends.lowered import Lowered, Problem, Solvable, lower
 from dpme.master.region import Region
-from dpme.model.canonical import Model, Second
+from dpme.model.canonical import Second
 from dpme.model.fields import Array
+from dpme.model.risk import risk_terms
 from dpme.model.solved import Reading
 from dpme.recourse.local import Setup, open_locally
 from dpme.recourse.solutions import Solutions, probabilities, unweighted
 from dpme.recourse.sums import Place
 from dpme.recourse.sweep import Query
-from dpme.recourse.tail import Tail
 from dpme.scaling.units import find_units
 from dpme.support.memory import watching_memory
 from dpme.support.settings import require_count, require_positive
@@ -108,7 +108,7 @@ class _Fixing:
             raise ModelError("This problem is one rank's share. Pass comm=, on every rank.")
         first_cost = self._region.cost(self._x)
         moved = model.moved_cost(self._x[: model.first.size]) if model.moved_cost else 0.0
-        terms = risk_terms(model, values, prob)
+        terms = risk_terms(model.risk, values, prob)
         mean = float(prob @ terms)
         objective = model.reported(first_cost + mean)
         spread = float(prob @ (terms - mean) ** 2)
@@ -141,14 +141,6 @@ class _Fixing:
         mine = mpi.together(comm, solve_own)
         values, weights = map(np.concatenate, zip(*comm.allgather((mine, prob)), strict=True))
         return values if model.share is None else mine, values, weights
-
-
-def risk_terms(model: Model, costs: Array, prob: Array) -> Array:
-    """Numbers, one a scenario, whose mean is the model's risk measure of the costs."""
-    if model.risk is None:
-        return costs
-    tail = Tail.of(model.risk, costs, prob)
-    return tail.threshold + tail.weights(costs) * (costs - tail.threshold)
 
 
 def envelope(

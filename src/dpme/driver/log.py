@@ -51,7 +51,7 @@ class Log:
             return
         model, first, units = setup.model, setup.model.first, facts.units
         count = "from a sampler" if model.scenario_count is None else f"{facts.count:,}"
-        shape = "convex" if facts.is_convex else "may be nonconvex"
+        shape = "convex" if facts.structure.has_convex_recourse else "may be nonconvex"
         lines = {
             "problem": f"{'minimise' if model.sign > 0 else 'maximise'}, {shape}",
             "model": model.description,

@@ -10,7 +10,8 @@ from dpme.errors import SolverUnavailableError
 from dpme.frontends.summary import number
 from dpme.model.canonical import Model
 from dpme.model.fields import Array
-from dpme.recourse.tail import Tail
+from dpme.model.measures.cvar import CVaR
+from dpme.model.risk import risk_terms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,10 +76,11 @@ def outcomes(values: Array, prob: Array, model: Model, ax: Axes | None) -> Axes:
     mean = float(prob @ values)
     ax.axvline(mean, ymax=_BELOW_LEGEND, color=_DARK, label=f"mean {number(mean, 5)}")
     if (risk := model.risk) is not None:
-        costs = model.sign * values
-        start = Tail.of(risk, costs, prob).threshold
-        tail = model.sign * (start + prob @ np.maximum(costs - start, 0) / (1 - risk.alpha))
-        label = f"CVaR (worst {100 * (1 - risk.alpha):.6g}%) {number(tail, 5)}"
+        name = repr(risk)
+        if isinstance(risk, CVaR):  # The mean has its own line already.
+            risk, name = CVaR(risk.alpha), f"CVaR (worst {100 * (1 - risk.alpha):.6g}%)"
+        tail = model.sign * float(prob @ risk_terms(risk, model.sign * values, prob))
+        label = f"{name} {number(tail, 5)}"
         ax.axvline(tail, ymax=_BELOW_LEGEND, color=_ORANGE, linestyle="--", label=label)
     better = "lower" if model.sign > 0 else "higher"
     ax.set(xlabel=f"second-stage objective ({better} is better)", ylabel="probability")

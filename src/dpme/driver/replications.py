@@ -19,7 +19,7 @@ from dpme.frontends.lowered import Problem, detached, lower
 from dpme.model import sampling
 from dpme.model.canonical import Model
 from dpme.model.foresight import is_convex
-from dpme.recourse.tail import Tail
+from dpme.model.risk import ThresholdMeasure
 from dpme.support.settings import require_count
 
 _CONFIDENCE = 0.95
@@ -67,10 +67,15 @@ def gap_interval(
         return at
 
     threshold = 0.0
-    if model.risk is not None:
-        # A value at risk that is fitted to the batch would flatter x, so it gets draws of its own.
+    if isinstance(model.risk, ThresholdMeasure):
+        # A threshold that is fitted to the batch would flatter x, so it gets draws of its own.
         at = score(problem.sample(samples, rngs[-1]))
-        threshold = Tail.of(model.risk, model.sign * at.outcomes, at.prob).threshold
+        threshold = model.risk._threshold(model.sign * at.outcomes, at.prob / at.prob.sum())
+    elif model.risk is not None:
+        raise ModelError(
+            f"gap_interval cannot take {model.risk!r}: a sample understates that measure, so the "
+            "interval would flatter x. It takes the mean and CVaR."
+        )
     gaps = np.empty(batches)
     for k in range(batches):
         batch = problem.sample(samples, rngs[k])
@@ -79,12 +84,10 @@ def gap_interval(
 
 
 def _cost(model: Model, at: Evaluation, threshold: float) -> float:
-    """The objective to minimise. With risk, Rockafellar and Uryasev's, at a given threshold."""
-    if (risk := model.risk) is None:
+    """The objective to minimise. With risk, at a given threshold."""
+    if not isinstance(model.risk, ThresholdMeasure):
         return model.sign * at.objective
-    costs = model.sign * at.outcomes
-    tail = threshold + np.maximum(costs - threshold, 0) / (1 - risk.alpha)
-    terms = (1 - risk.weight) * costs + risk.weight * tail
+    terms = threshold + model.risk._loss(model.sign * at.outcomes - threshold)
     return model.sign * at.first_stage + float(at.prob @ terms)
 
 

@@ -16,7 +16,7 @@ from dpme.frontends.arrays import parsing
 from dpme.frontends.arrays.stages import FirstStage, Scenarios
 from dpme.model.canonical import SECOND_FIELDS, Names
 from dpme.model.fields import Matrix, Vector
-from dpme.model.risk import CVaR
+from dpme.model.measures.cvar import CVaR
 from dpme.support.files import replacing
 from dpme.support.memory import require_memory, watching_memory
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dpme.frontends.naming import listed
 from dpme.model.canonical import Model, Second
+from dpme.model.risk import described
 from dpme.model.sampling import has_moving_odds
 
 _WIDTH = 80
@@ -92,13 +93,8 @@ def of_model(model: Model, first: str, second: str) -> dict[str, str]:
 
 
 def _sense(model: Model) -> str:
-    measure, risk = "the mean", model.risk
-    if risk is not None:
-        tail = f"the CVaR (the mean of the worst {100 * (1 - risk.alpha):.6g}%)"
-        mixed = f"{1 - risk.weight:.6g} x the mean + {risk.weight:.6g} x {tail}"
-        measure = tail if risk.weight == 1 else mixed
     sense = "minimise" if model.sign > 0 else "maximise"
-    return f"{sense} the first stage + {measure} of the second"
+    return f"{sense} the first stage + {described(model.risk)} of the second"
 
 
 def _scenarios(model: Model, scenarios: Second) -> str:

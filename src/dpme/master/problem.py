@@ -47,7 +47,7 @@ class Master:
         """`metric` is M or its diagonal, `radius` bounds the step, and the scales are sizes to
         expect of the step and of the objective."""
         region = self.region
-        if region.has_threshold:
+        if region.first.has_threshold:
             scale, radius = np.append(scale[:-1], cost_scale), np.full(len(x), radius)
             radius[-1] = np.inf
         group = np.unique(cuts.group, return_inverse=True)[1]

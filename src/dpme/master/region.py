@@ -62,9 +62,7 @@ class Region:
         self._model, self._engine = model, engine
         self.first, self.units, self.size = model.first, units, model.first.size
         self.linear_rows = len(self.first.a_lo) - cone_rows(self.first.cones)
-        self.has_threshold = model.risk is not None
-        """The last entry of x is then a risk measure's, which each sweep sets for itself."""
-        self._has_epigraphs = self.first.auxiliary > self.has_threshold
+        self._has_epigraphs = self.first.auxiliary > self.first.has_threshold
         # Unchecked, as a rough step is of use, and the KKT errors are recomputed from it.
         name = engine if engine == "gurobi" else "piqp"
         self._engines = selection.chain(name, bool(self.first.cones), checked=False)

@@ -118,7 +118,7 @@ def polish(context: Context, progress: Progress, point: Point) -> Evidence:
 def descend(context: Context, progress: Progress, method: BundleMethod) -> Evidence:
     """Finish a descent, and go on from any ridge that it ends on."""
     found = method.finish(context.tol)
-    for _ in range(_MOST_RESTARTS if found.recourse.facts.has_cross_terms else 0):
+    for _ in range(_MOST_RESTARTS if found.recourse.facts.structure.has_cross_terms else 0):
         allowed = context.precision.allowed_gap(found.centre, context.tol)
         better = search.off_the_ridge(
             context.multipliers, found.centre, allowed, context.rng, method.visit_aside
@@ -159,6 +159,6 @@ def _may_be_better(context: Context, start: Array, found: Evidence) -> bool:
     centre = found.centre
     moments = centre.sweep.moments
     if moments is None or np.min(context.recourse.inspect(LeastWeight(start))) < 0:
-        return not (context.recourse.facts.is_convex and found.optimality)
+        return not (context.structure.has_convex_recourse and found.optimality)
     least = np.append(1, start) @ moments @ np.append(1, start - centre.x)
     return bool(context.region.cost(start) + least < centre.objective)

@@ -120,7 +120,7 @@ def _locally(context: Context) -> Evidence | None:
 
 
 def _needs_search(context: Context, evidence: Evidence | None, tol: float, effort: float) -> bool:
-    if evidence is not None and context.recourse.facts.is_convex:
+    if evidence is not None and context.structure.has_convex_recourse:
         context.oracle.prove(context.judge.bound(evidence, context.tol))
         if evidence.optimality is not None and effort < math.inf:
             return False  # A critical point is optimal, even where its cuts give no bound.

@@ -13,6 +13,7 @@ from dpme.master.cuts import Bundle, Point
 from dpme.master.problem import Step
 from dpme.model.canonical import Second
 from dpme.model.fields import Array
+from dpme.model.structure import Feature
 from dpme.protocol.context import Context, Halt
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
 
@@ -68,7 +69,9 @@ def _reason_to_sweep(context: Context) -> str:
         return "the scenarios are spread over MPI ranks"
     if size * _BYTES_PER_ENTRY > MOST_BYTES:
         return "the scenarios' factors would not fit in memory"
-    if facts.count > _SCENARIOS_A_LINK * max(len(facts.linked), 1) and not facts.is_conic:
+    if facts.count > _SCENARIOS_A_LINK * max(
+        len(facts.structure.in_rows), 1
+    ) and not facts.structure.has(Feature.SECOND_CONES):
         return "very many scenarios share few entries of x"
     return ""
 
@@ -93,7 +96,7 @@ def _evidence(
     region, x = context.region, scaled.point(solution.x)
     sweep, is_exact, row_multipliers = scaled.read(solution, x)
     centre = solved = Point(x, region.cost(x), sweep)
-    if region.has_threshold or not is_exact:
+    if context.model.risk is not None or not is_exact:
         centre = context.oracle.visit(context.recourse, x)
     if not context.oracle.is_feasible(centre):
         return None

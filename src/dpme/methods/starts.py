@@ -50,7 +50,7 @@ def spread(context: Context, count: int, rng: np.random.Generator) -> Iterator[A
     for number, place in enumerate((strata + rng.random(strata.shape)) / count):
         if number % 6 == 0:
             yield region.project(lo + place * (hi - lo))
-        elif number % 6 == 3 or not context.recourse.facts.has_cross_terms:
+        elif number % 6 == 3 or not context.structure.has_cross_terms:
             yield region.project(lo + (0.5 + _OUTWARDS * (place - 0.5)) * (hi - lo))
         else:
             for _ in range(_TRIES_FOR_A_NEW_POINT):

@@ -20,10 +20,11 @@ from typing import Any, Literal, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from dpme.errors import ModelError
 from dpme.model.cones import Cone
 from dpme.model.fields import Array, Index, Mask, Matrix, Span, Vector
 from dpme.model.hinge import Hinge
-from dpme.model.risk import CVaR
+from dpme.model.risk import RiskMeasure, ThresholdMeasure, is_neutral
 
 SECOND_FIELDS = ("q", "W", "T", "h_lo", "h_hi", "y_lo", "y_hi", "D", "Q", "w0", "w")
 
@@ -94,6 +95,9 @@ class First:
     auxiliary: int = 0
     """So many trailing entries of x are not the user's. They follow from the others."""
 
+    has_threshold: bool = False
+    """The last of those is a risk measure's threshold, which each sweep sets for itself."""
+
     @property
     def size(self) -> int:
         """How many entries of x are the user's."""
@@ -119,8 +123,7 @@ class Second:
     odds: Odds | None = None
     weight_is_odds: bool = False
     """The user wrote w0 + w'x as a factor of the probability, so it is no part of an outcome."""
-    risk: CVaR | None = None
-    """With a risk measure, the last entry of x is its threshold, the value at risk."""
+    risk: RiskMeasure | None = None
     hinge: Hinge | None = None
     """Takes psi_s to the scenario's outcome, before any odds or risk measure."""
     integer: Mask | None = None
@@ -187,7 +190,7 @@ class Model:
     """Under MPI: the scenarios are this rank's alone, and have so much of the probability."""
     start: Array | None = None
     names: Names = field(default_factory=Names)
-    risk: CVaR | None = None
+    risk: RiskMeasure | None = None
     description: str = ""
     """For the log: what the user's model was found to be, and why."""
     remark: str = ""
@@ -208,14 +211,17 @@ class Model:
         """A value of the minimisation, as the user sees it."""
         return self.sign * (objective + self.offset)
 
-    def with_risk(self, risk: CVaR | None) -> Model:
-        """Add the measure's threshold to x, as in Rockafellar and Uryasev's formula."""
-        if risk is None or risk.weight == 0 or risk.alpha == 0:
+    def with_risk(self, risk: RiskMeasure | None) -> Model:
+        """With the measure's threshold added to x, if it has one."""
+        if is_neutral(risk):
             return self
-        first, second, n1 = self.first, self.second, len(self.first.c) + 1
+        first, second, added = self.first, self.second, isinstance(risk, ThresholdMeasure)
+        n1 = len(first.c) + added
 
         def widened(s: Second) -> Second:
-            w = replace(s.w, base=np.append(s.w.base, 0.0))
+            if s.odds is not None and not added:
+                raise ModelError(f"{risk!r} cannot take probabilities that depend on x. CVaR can.")
+            w = replace(s.w, base=np.pad(s.w.base, (0, int(added))))
             return replace(s, T=replace(s.T, width=n1), D=replace(s.D, height=n1), w=w, risk=risk)
 
         A, P = first.A.copy(), first.P.copy()
@@ -223,11 +229,13 @@ class Model:
         P.resize((n1, n1))
         ends = {"c": 0.0, "x_lo": -np.inf, "x_hi": np.inf, "integer": False}
         longer: dict[str, Any] = {
-            name: np.append(getattr(first, name), end) for name, end in ends.items()
+            name: np.append(getattr(first, name), end)[:n1] for name, end in ends.items()
         }
         return replace(
             self,
-            first=replace(first, A=A, P=P, auxiliary=first.auxiliary + 1, **longer),
+            first=replace(
+                first, A=A, P=P, auxiliary=first.auxiliary + added, has_threshold=added, **longer
+            ),
             second=widened(second)
             if isinstance(second, Second)
             else lambda rng, count: widened(self.draw(rng, count)),

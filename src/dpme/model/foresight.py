@@ -32,7 +32,7 @@ def with_foresight(model: Model) -> Model:
     n, m = n1 + s.q.size, len(first.a_lo) + m2
     # The objective counts the first stage once, even if the probabilities sum to 0.999.
     weight = s.w0.columns() * s.prob.sum()
-    is_threshold = np.arange(n1) >= n1 - (model.risk is not None)
+    is_threshold = np.arange(n1) >= n1 - first.has_threshold
 
     def of_y(own: np.ndarray, second: Vector) -> Vector:
         return stacked(Vector.shared(np.where(is_threshold, 0, own)), second)

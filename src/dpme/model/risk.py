@@ -1,40 +1,121 @@
-"""Risk measures of the second stage's objective."""
+"""What a risk measure is, and all that the solver knows of one.
 
-from dataclasses import dataclass
-from numbers import Real
+A convex risk measure of outcomes Z is the largest q'Z - penalty(q) over some distributions q. So a
+sweep's cuts, weighted by the q that is worst at its point, are cuts of the risk at every point.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol, runtime_checkable
+
+import numpy as np
 
 from dpme.errors import ModelError
+from dpme.model.fields import Array
+
+_SUM_TO_ONE = 1e-7
+
+
+@runtime_checkable
+class RiskMeasure(Protocol):
+    """A convex, monotone measure of the second stage's cost that grows one for one with it."""
+
+    def worst_case(self, outcomes: Array, prob: Array) -> tuple[Array, float]:
+        """The weights and the penalty with which `weights @ outcomes - penalty` is the risk.
+
+        The weights are a distribution, and for any other outcomes the same formula must give no
+        more than their risk. That is what makes the bounds hold.
+
+        Args:
+            outcomes: Each scenario's cost, as (S,). For a maximiser, its negative.
+            prob: The scenarios' probabilities, which sum to 1.
+        """
+
+
+class ThresholdMeasure:
+    """A measure that is the least mean of t + loss(Z - t) over t, for a convex, rising loss.
+
+    With that threshold t as the last entry of x the risk is a mean again. Each group of scenarios
+    then has cuts of its own, and the probabilities may depend on x.
+    """
+
+    def _threshold(self, outcomes: Array, prob: Array) -> float:
+        raise NotImplementedError
+
+    def _loss(self, excess: Array) -> Array:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class CVaR:
-    """Weigh the bad scenarios more: (1 - weight) * mean + weight * conditional value at risk.
+class Reweighting:
+    """A measure at given outcomes. Arrays have one entry a scenario."""
 
-    The conditional value at risk is the mean of the worst 1 - alpha share of the second stage's
-    objective. For a maximiser those are its lowest values. The first stage's cost is added.
+    weights: Array
+    """In place of the probabilities, with the same sum."""
+    terms: Array
+    """Their mean under the probabilities is the risk."""
+    penalty: float
+    threshold: float | None
 
-    Args:
-        alpha: From 0 up to, but not including, 1. With 0.9, the worst tenth counts.
-        weight: From 0, which is risk-neutral, to 1.
-    """
+    @classmethod
+    def of(cls, risk: RiskMeasure, outcomes: Array, prob: Array) -> Reweighting:
+        total = float(prob.sum())
+        shares = prob / total if total else np.full(len(prob), 1 / len(prob))
+        weights, penalty = _checked(risk, outcomes, shares)
+        if isinstance(risk, ThresholdMeasure):
+            threshold = risk._threshold(outcomes, shares)
+            terms = threshold + risk._loss(outcomes - threshold)
+            return cls(total * weights, terms, total * penalty, threshold)
+        # Deviations from the mean, reweighted, have about the spread of the measure's estimate.
+        ratio = weights / np.where(shares > 0, shares, np.inf)
+        terms = ratio * (outcomes - shares @ outcomes)
+        terms += weights @ outcomes - penalty - shares @ terms
+        return cls(total * weights, terms, total * penalty, None)
 
-    alpha: float = 0.9
-    weight: float = 1.0
+    def part(self, start: int, count: int, factor: float = 1.0) -> Reweighting:
+        """For some of the scenarios, whose probabilities are so many times as large."""
+        span = slice(start, start + count)
+        return replace(self, weights=factor * self.weights[span], terms=self.terms[span])
 
-    def __post_init__(self) -> None:
-        if not _is_share(self.alpha) or self.alpha == 1:
-            raise ModelError(
-                f"alpha is {self.alpha!r}, but must be at least 0 and below 1. "
-                "For the worst 5% of the scenarios, give 0.95."
-            )
-        if not _is_share(self.weight):
-            raise ModelError(f"weight is {self.weight!r}, but must be a number from 0 to 1.")
+
+def risk_terms(risk: RiskMeasure | None, outcomes: Array, prob: Array) -> Array:
+    """Numbers, one a scenario, whose mean is the risk of the outcomes."""
+    return outcomes if risk is None else Reweighting.of(risk, outcomes, prob).terms
+
+
+def is_neutral(risk: RiskMeasure | None) -> bool:
+    return risk is None or getattr(risk, "_is_neutral", False)
+
+
+def described(risk: RiskMeasure | None) -> str:
+    """For a sentence such as "the mean of the second stage"."""
+    return "the mean" if risk is None else getattr(risk, "_words", repr(risk))
 
 
 def require_risk(risk: object) -> None:
-    if risk is not None and not isinstance(risk, CVaR):
-        raise ModelError(f"risk is {risk!r}, but must be None or dpme.CVaR(alpha, weight).")
+    if risk is not None and (isinstance(risk, type) or not isinstance(risk, RiskMeasure)):
+        raise ModelError(
+            f"risk is {risk!r}, but must be None, or a measure such as dpme.CVaR(alpha, weight) "
+            "that has the method worst_case."
+        )
 
 
-def _is_share(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1
+def _checked(risk: RiskMeasure, outcomes: Array, prob: Array) -> tuple[Array, float]:
+    answer = risk.worst_case(outcomes.copy(), prob.copy())
+    try:
+        weights, penalty = np.asarray(answer[0], dtype=float), float(answer[1])
+        is_valid = len(answer) == 2 and weights.shape == prob.shape and np.isfinite(penalty)
+    except (TypeError, ValueError, IndexError):
+        is_valid = False
+    # Odds may be negative outside X, where relaxations look too.
+    if not (
+        is_valid
+        and (weights.min() >= 0 or prob.min() < 0)
+        and abs(weights.sum() - 1) <= _SUM_TO_ONE
+    ):
+        raise ModelError(
+            f"worst_case of {risk!r} must return {len(prob):,} weights that are at least 0 and "
+            "sum to 1, and a finite penalty."
+        )
+    return weights, penalty

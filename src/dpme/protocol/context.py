@@ -17,6 +17,7 @@ from dpme.master.problem import Master
 from dpme.master.region import Region
 from dpme.model.canonical import Model
 from dpme.model.fields import Array
+from dpme.model.structure import Structure
 from dpme.recourse.sweep import StoredRecourse
 from dpme.support.clock import Clock
 
@@ -104,12 +105,16 @@ class Context:
     is_first_start: bool = True
 
     @property
+    def structure(self) -> Structure:
+        return self.recourse.facts.structure
+
+    @property
     def master(self) -> Master:
         return Master(self.region, self.clock)
 
     @property
     def multipliers(self) -> Multipliers:
-        return Multipliers(self.master, self.precision, self.recourse.facts.is_convex)
+        return Multipliers(self.master, self.precision, self.structure.has_convex_recourse)
 
     @property
     def judge(self) -> Judge:

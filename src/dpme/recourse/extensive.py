@@ -9,8 +9,8 @@ from dpme.engines.two_stage import TwoStage, TwoStageSolution
 from dpme.model.canonical import First, Second
 from dpme.model.cones import cone_rows
 from dpme.model.fields import Array
-from dpme.model.linear_risk import first_without_risk, has_linear_risk, second_without_risk
 from dpme.model.matvec import Product
+from dpme.model.risk_rows import can_drop_risk, without_risk
 from dpme.recourse.subproblems import Subproblems
 from dpme.recourse.sums import Place, Terms, add_up
 from dpme.recourse.sweep import Query, Sweep
@@ -27,15 +27,14 @@ _RESOLVED = 1e-2
 
 def has_extensive_form(second: Second) -> bool:
     is_convex = not len(second.cost_entries()) and second.hinge is None and second.odds is None
-    return is_convex and (second.risk is None or has_linear_risk(second))
+    return is_convex and can_drop_risk(second)
 
 
 class ScaledProblem:
     def __init__(self, first: First, second: Second, units: Units, offset: float) -> None:
         self._own_slope = first.c
         if second.risk is not None:
-            first = first_without_risk(first, second, float(second.prob.sum()))
-            second = second_without_risk(second)
+            first, second = without_risk(first, second)
             units = find_units(first, second)
         units = replace(units, x=np.where(first.integer, 1.0, units.x))
         self._first, self._second, self._units = first, second, units

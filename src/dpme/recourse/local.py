@@ -21,12 +21,13 @@ from dpme.engines.rescue import Shortfall, Unsolvable, solve_all
 from dpme.errors import DPMEError, InfeasibleError, ModelError, UnboundedError
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Index
+from dpme.model.risk import Reweighting
 from dpme.model.solved import Solved
+from dpme.model.structure import Structure
 from dpme.recourse.feasibility import FeasibilityCuts
 from dpme.recourse.subproblems import Answers, Posed, Subproblems
 from dpme.recourse.sums import Place, Terms, add_up, hinged
 from dpme.recourse.sweep import Facts, Query, StoredRecourse, Sweep, SweepFailure, Watch, deepest
-from dpme.recourse.tail import Tail
 from dpme.scaling.units import Units, find_units
 from dpme.support.memory import keep_freed_memory, require_memory
 
@@ -86,9 +87,10 @@ class LocalRecourse(StoredRecourse):
         self._setup, self._second, self._numbers = setup, second, numbers
         self._shuffled = -1, np.empty(0, np.intp)  # the latest seed, and its order
         self._kept: list[Terms] = []
-        self._tail: Tail | None = None
+        self._weights = second.prob
         self._rewritten_units: dict[tuple[int, int], Units] = {}  # by the shape of W
-        self._place = place or Place(0, len(second))
+        is_pooled = second.risk is not None and not setup.model.first.has_threshold
+        self._place = replace(place or Place(0, len(second)), is_pooled=is_pooled)
         units = units or find_units(setup.model.first, second)
         self._subproblems = sub = Subproblems(second, units)
         self._feasibility = FeasibilityCuts(sub)
@@ -99,12 +101,9 @@ class LocalRecourse(StoredRecourse):
         self.facts = Facts(
             count=len(second),
             units=units,
-            is_convex=sub.is_convex,
-            has_cross_terms=sub.has_cross_terms,
-            is_conic=bool(second.cones),
+            structure=Structure.of(setup.model.first, second),
             risk=second.risk,
             groups=self._place.groups,
-            linked=np.unique(second.T.cols),
             entries=entries,
             engine=name,
             reason=reason,
@@ -124,9 +123,9 @@ class LocalRecourse(StoredRecourse):
         values, prob = zip(*((terms.value, terms.prob) for terms in self._kept), strict=True)
         return np.concatenate(values), np.concatenate(prob)
 
-    def tail_sums(self, tail: Tail) -> Sweep:
-        self._tail = tail
-        chunks = (add_up(terms, self._place, tail) for terms in self._kept)
+    def reweighted(self, worst: Reweighting) -> Sweep:
+        self._weights = worst.weights
+        chunks = (add_up(terms, self._place, worst) for terms in self._kept)
         return sum(chunks, next(chunks))
 
     def sample(self, count: int, seed: int, place: Place | None = None) -> LocalRecourse:
@@ -153,9 +152,7 @@ class LocalRecourse(StoredRecourse):
         return other
 
     def tilted(self) -> LocalRecourse:
-        assert self._tail is not None
-        rho = self._tail.weights(np.concatenate([terms.value for terms in self._kept]))
-        return self.rewritten(lambda s: replace(s, prob=s.prob * rho, risk=None))
+        return self.rewritten(lambda s: replace(s, prob=self._weights, risk=None))
 
     def decisions(self, x: Array, use: Callable[[Solved], _T]) -> list[_T]:
         """Solve every scenario at x, and pass each chunk of solutions to `use`."""

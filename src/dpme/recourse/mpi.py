@@ -15,6 +15,8 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,10 +24,10 @@ import numpy as np
 from dpme.errors import DPMEError, ModelError
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array
+from dpme.model.risk import Reweighting
 from dpme.recourse.local import REFERENCE_SAMPLE, LocalRecourse, Setup
 from dpme.recourse.sums import Place
 from dpme.recourse.sweep import Facts, Query, StoredRecourse, Sweep, Watch
-from dpme.recourse.tail import Tail
 from dpme.scaling.units import find_units
 from dpme.support import blas
 
@@ -141,6 +143,9 @@ class _Rank:
         part = self._parts[key]
         return part and getattr(part, name)(*arguments)
 
+    def reweighted(self, key: int, parts: list[Reweighting]) -> Any:
+        return self.ask(key, "reweighted", (parts[self.comm.rank],))
+
     def _draw(self, key: int, count: int, seed: int) -> Facts | None:
         span = _span(self.comm, count)
         if not (mine := span.stop - span.start):
@@ -166,9 +171,7 @@ class _Remote(StoredRecourse):
         self.facts = replace(
             known[0],
             count=sum(self._sizes),
-            is_convex=all(facts.is_convex for facts in known),
-            has_cross_terms=any(facts.has_cross_terms for facts in known),
-            linked=np.unique(np.concatenate([facts.linked for facts in known])),
+            structure=reduce(or_, (facts.structure for facts in known)),
             ranks=rank.comm.size,
             entries=max(facts.entries for facts in known),
             reason=f"{known[0].reason}; {rank.comm.size} ranks",
@@ -182,8 +185,9 @@ class _Remote(StoredRecourse):
         values, prob = zip(*self._ask("outcomes", query, watch=(watch,)), strict=True)
         return np.concatenate(values), np.concatenate(prob)
 
-    def tail_sums(self, tail: Tail) -> Sweep:
-        first, *rest = self._ask("tail_sums", tail)
+    def reweighted(self, worst: Reweighting) -> Sweep:
+        parts = [worst.part(sum(self._sizes[:k]), size) for k, size in enumerate(self._sizes)]
+        first, *rest = filter(None, self._call("reweighted", parts))
         return sum(rest, first)  # type: ignore[no-any-return]
 
     def violation_at_rest(self, x: Array) -> float:

@@ -76,9 +76,8 @@ class Subproblems:
         if s.Q.nnz:
             self._Q = Product(s.Q)
         self._is_weighted = len(s.w.support()) > 0
-        self.has_cross_terms = bool(s.products().any()) or s.concave is not None
-        self.is_convex = not (self._is_weighted or self.has_cross_terms or s.odds is not None)
-        is_plain = not (self.has_cross_terms or s.D.nnz) and s.odds is None and s.risk is None
+        self._is_convex = not len(s.cost_entries())
+        is_plain = not (s.D.nnz or s.concave or s.odds or s.risk)
         self._has_moments = self._is_weighted and is_plain and s.w.size <= _MOST_FOR_MOMENTS
 
     @cached_property
@@ -208,7 +207,7 @@ class Subproblems:
             stiffness = (units.x**2 / query.gamma)[self._linked]
             smoothing = 0.5 * np.einsum("j,jb->b", stiffness, solution.v[s.q.size :] ** 2)
         has_moments = self._has_moments and query.gamma is None and posed.weight.min() > 0
-        if self.is_convex or query.held is not None or has_moments:
+        if self._is_convex or query.held is not None or has_moments:
             if solution.gap is not None:
                 error = solution.gap * posed.scale
             else:  # An envelope's cut stands above the cost of y by twice the proximal term.

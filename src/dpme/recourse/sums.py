@@ -6,9 +6,9 @@ import numpy as np
 
 from dpme.model.fields import Array, Index
 from dpme.model.hinge import Hinge
+from dpme.model.risk import Reweighting
 from dpme.recourse.subproblems import Answers
 from dpme.recourse.sweep import FeasibilityCut, Sweep
-from dpme.recourse.tail import Tail
 
 _FEWEST_GROUPS, _MOST_GROUPS = 32, 128
 _SCENARIOS_A_GROUP = 500
@@ -21,11 +21,13 @@ class Place:
 
     offset: int
     total: int
+    is_pooled: bool = False
+    """All are one group, since a risk measure's weights tie them together."""
 
     @property
     def groups(self) -> int:
         wanted = max(_FEWEST_GROUPS, self.total // _SCENARIOS_A_GROUP)
-        return min(self.total, wanted, _MOST_GROUPS)
+        return 1 if self.is_pooled else min(self.total, wanted, _MOST_GROUPS)
 
     def group(self, span: slice) -> Index:
         return (self.offset + np.arange(span.start, span.stop)) * self.groups // self.total
@@ -61,12 +63,13 @@ def hinged(answers: Answers, hinge: Hinge, x: Array, span: slice) -> Answers:
     )
 
 
-def add_up(terms: Terms, place: Place, tail: Tail | None = None) -> Sweep:
-    value, gradient, weight = terms.value, terms.gradient * terms.prob, terms.prob
-    if tail is not None:
-        rho = tail.weights(value)
-        value, weight = tail.threshold + rho * (value - tail.threshold), rho * weight
-        gradient *= rho
+def add_up(terms: Terms, place: Place, worst: Reweighting | None = None) -> Sweep:
+    """`worst` covers all the scenarios that `terms.span` counts in."""
+    value, weight = terms.value, terms.prob
+    if worst is not None:
+        value, weight = worst.terms[terms.span], worst.weights[terms.span]
+    gradient = terms.gradient * weight
+    if worst is not None and worst.threshold is not None:
         gradient[-1] = terms.prob - weight
     if terms.prob_gradient is not None:
         gradient += terms.prob_gradient * value

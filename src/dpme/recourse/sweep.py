@@ -11,9 +11,9 @@ import numpy as np
 
 from dpme.errors import DPMEError
 from dpme.model.canonical import Second
-from dpme.model.fields import Array, Index
-from dpme.model.risk import CVaR
-from dpme.recourse.tail import Tail
+from dpme.model.fields import Array
+from dpme.model.risk import Reweighting, RiskMeasure
+from dpme.model.structure import Structure
 from dpme.scaling.units import Units
 
 MOST_FEASIBILITY_CUTS = 64
@@ -68,7 +68,13 @@ class Sweep:
     """Where x is in the cost only as w0 + w'x, the cuts for all weights at once: with the cost held
     at z, the sum at x + d is at least (1, z)' moments (1, d), if no weight is negative at z."""
     threshold: float | None = None
-    """With a risk measure, the value at risk. The sums hold with it as the last entry of x."""
+    """That of a `ThresholdMeasure`."""
+    penalty: float = 0.0
+    """What a risk measure takes off the reweighted mean. The values allow for it."""
+
+    def completed(self, x: Array) -> Array:
+        """The point at which the sums hold, for a sweep that was asked at x."""
+        return x if self.threshold is None else np.append(x[:-1], self.threshold)
 
     @property
     def value(self) -> float:
@@ -124,12 +130,9 @@ class Facts:
 
     count: int
     units: Units
-    is_convex: bool
-    has_cross_terms: bool  # so equally good y can give different gradients
-    is_conic: bool
-    risk: CVaR | None
+    structure: Structure
+    risk: RiskMeasure | None
     groups: int
-    linked: Index  # the entries of x in the rows
     entries: int  # variables, rows and nonzeros of one subproblem
     engine: str
     reason: str  # for the choice of engine
@@ -158,9 +161,9 @@ class Recourse(ABC):
             watch(0.0)
         if self.facts.risk is None:
             return self.sums(query, watch)
-        tail = Tail.of(self.facts.risk, *self.outcomes(query, watch))
-        sweep = replace(self.tail_sums(tail), threshold=tail.threshold)
-        # The cuts of only some groups would leave the threshold unbounded.
+        worst = Reweighting.of(self.facts.risk, *self.outcomes(query, watch))
+        sweep = replace(self.reweighted(worst), threshold=worst.threshold, penalty=worst.penalty)
+        # The weights mean nothing while some scenario has no outcome.
         return sweep if sweep.is_feasible else replace(sweep, values=sweep.values + np.inf)
 
     @abstractmethod
@@ -172,8 +175,8 @@ class Recourse(ABC):
         """Solve every subproblem. Return their values and probabilities, and keep the rest."""
 
     @abstractmethod
-    def tail_sums(self, tail: Tail) -> Sweep:
-        """Add up what `outcomes` kept, with more weight on the tail."""
+    def reweighted(self, worst: Reweighting) -> Sweep:
+        """Add up what `outcomes` kept, under a risk measure's weights."""
 
     @abstractmethod
     def violation_at_rest(self, x: Array) -> float:
@@ -200,4 +203,4 @@ class StoredRecourse(Recourse):
 
     @abstractmethod
     def tilted(self) -> StoredRecourse:
-        """The plain mean under the latest sweep's tail weights. It is never above the risk."""
+        """The mean under the latest sweep's weights. Less its penalty, it is below the risk."""

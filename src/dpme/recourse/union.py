@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from dpme.model.fields import Array
+from dpme.model.risk import Reweighting
 from dpme.recourse.sweep import Query, Recourse, Sweep, Watch
-from dpme.recourse.tail import Tail
 
 
 class Union(Recourse):
@@ -29,8 +29,12 @@ class Union(Recourse):
         values = np.concatenate([part.outcomes(query, watch)[0] for part in self._parts])
         return values, np.full(self.count, 1 / self.count)
 
-    def tail_sums(self, tail: Tail) -> Sweep:
-        return self._joined(lambda part: part.tail_sums(tail))
+    def reweighted(self, worst: Reweighting) -> Sweep:
+        counts = [part.facts.count for part in self._parts]
+        shares = (
+            worst.part(sum(counts[:k]), count, self.count / count) for k, count in enumerate(counts)
+        )
+        return self._joined(lambda part: part.reweighted(next(shares)))
 
     def violation_at_rest(self, x: Array) -> float:
         return max(part.violation_at_rest(x) for part in self._parts)

@@ -30,7 +30,7 @@ from dpme.frontends.labelled.labels import Axis, Labels
 from dpme.model import sampling
 from dpme.model.canonical import SECOND_FIELDS, Model, Names, Second
 from dpme.model.fields import Array
-from dpme.model.risk import CVaR, require_risk
+from dpme.model.risk import RiskMeasure, require_risk
 from dpme.model.sampling import Seed
 from dpme.model.solved import Reading
 from dpme.support.settings import require_count, require_positive
@@ -52,7 +52,7 @@ class BilinearProblem:
         sign: -1 if the arrays hold the negative of an objective to maximise. Every reported value
             is then negated back.
         share: For MPI: `scenarios` are this rank's alone, and have so much of the probability.
-        risk: A `CVaR`, to replace the mean of psi_s.
+        risk: A risk measure such as `CVaR`, to replace the mean of psi_s.
     """
 
     _source: _Source | None = None
@@ -66,7 +66,7 @@ class BilinearProblem:
         offset: float = 0.0,
         sign: int = 1,
         share: float | None = None,
-        risk: CVaR | None = None,
+        risk: RiskMeasure | None = None,
         _names: Names | None = None,
     ) -> None:
         if not isinstance(first, FirstStage):

@@ -22,7 +22,7 @@ from dpme.frontends.cvxpy.translation import LoweredCvxpy, taken
 from dpme.frontends.naming import listed
 from dpme.model import sampling
 from dpme.model.canonical import Model, Second
-from dpme.model.risk import CVaR, require_risk
+from dpme.model.risk import RiskMeasure, require_risk
 from dpme.model.sampling import Seed
 from dpme.support.settings import require_count
 
@@ -45,7 +45,7 @@ class TwoStageProblem:
         scenarios: A dict from each random Parameter to an array or table with one row a scenario,
             or a sampler `(rng, n)` that returns such a dict. Other Parameters keep their `.value`.
         prob: S numbers, by default 1/S, or a smooth expression of x with shape (S,).
-        risk: A `CVaR`, to replace the expected value.
+        risk: A risk measure such as `CVaR`, to replace the expected value.
         first_variables: Further first-stage variables, which `first_stage` does not mention.
     """
 
@@ -56,7 +56,7 @@ class TwoStageProblem:
         scenarios: Any,
         prob: Any = None,
         *,
-        risk: CVaR | None = None,
+        risk: RiskMeasure | None = None,
         first_variables: Iterable[cp.Variable] = (),
     ) -> None:
         require_risk(risk)

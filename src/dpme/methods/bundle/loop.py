@@ -12,6 +12,7 @@ from dpme.methods.bundle.proposal import Proposer
 from dpme.methods.bundle.runaway import require_bounded
 from dpme.methods.history import record
 from dpme.model.fields import Array
+from dpme.model.structure import Feature
 from dpme.protocol.context import Context, Halt
 from dpme.recourse.sweep import Recourse, SweepFailure
 
@@ -49,7 +50,7 @@ class BundleMethod:
         self._envelope_metric = scale**2 / first_guess
         self._bundle = Bundle(len(start))
         # With no x in the rows, the envelope is the recourse itself.
-        self._begin_round(x, gamma if len(recourse.facts.linked) else 0.0)
+        self._begin_round(x, gamma if len(recourse.facts.structure.in_rows) else 0.0)
         self.first_objective = self._centre.objective
         self._proposer = Proposer(
             self._multipliers, self._bundle, progress, self._centre, self._envelope_metric
@@ -112,7 +113,7 @@ class BundleMethod:
         """Sweep at the trial point. Move there on sufficient decrease; else only keep its cuts."""
         origin = self._centre
         self._bundle.forget_idle(step.weights, origin)
-        if self._recourse.facts.is_conic:
+        if self._recourse.facts.structure.has(Feature.SECOND_CONES):
             step = self._proposer.short_of_the_edge(origin, step)
         try:
             trial = self._visit(step.x, origin.gamma)

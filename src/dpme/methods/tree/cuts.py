@@ -38,7 +38,7 @@ class CutRows:
     @classmethod
     def of_optimality(cls, sweep: Sweep, x: Array) -> CutRows:
         """From the dual values of a sweep at x."""
-        x = x if sweep.threshold is None else np.append(x[:-1], sweep.threshold)
+        x = sweep.completed(x)
         group = np.flatnonzero(np.isfinite(sweep.values))
         height = (sweep.values - sweep.errors)[group] - sweep.gradients[group] @ x
         return cls(group, height, sweep.gradients[group])

@@ -31,7 +31,7 @@ class Incumbents:
         region = context.region
         is_free = ~region.first.integer & (region.first.x_lo < region.first.x_hi)
         # With convex recourse, the node itself finds the best point for its integers.
-        self._polishes = is_free[: region.size].any() and not context.recourse.facts.is_convex
+        self._polishes = is_free[: region.size].any() and not context.structure.has_convex_recourse
 
     @property
     def best(self) -> Point | None:

@@ -91,7 +91,7 @@ def _relaxed(
     start: Array,
 ) -> Root:
     first, oracle, kind = context.region.first, context.oracle, _structure(recourse)
-    if recourse.facts.is_convex:
+    if recourse.facts.structure.has_convex_recourse:
         switched = VariableBounds(
             (root.lo, root.hi), first.integer & (root.lo == 0) & (root.hi == 1)
         )
@@ -109,7 +109,7 @@ def _relaxed(
 
     is_concave = np.zeros(len(start), dtype=bool)
     is_concave[kind.entries] = kind.is_risk_concave and recourse.facts.risk is None
-    is_concave[recourse.facts.linked] = is_concave[first.P.tocoo().row] = False
+    is_concave[recourse.facts.structure.in_rows] = is_concave[first.P.tocoo().row] = False
     is_extreme = (is_concave | first.integer)[entries].all()
     is_few = len(entries) <= (_FEW_EXTREME_ENTRIES if is_extreme else _FEW_ENTRIES)
     needed = f"fewer than {_MOST_VERTICES} entries of x in the cost"

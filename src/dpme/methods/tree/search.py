@@ -88,7 +88,7 @@ class Search:
             if solved is not None and not node.depth:
                 solved = self._narrow(solved)
         except (RelaxationFailure, SweepFailure) as failure:
-            if isinstance(failure, Runaway) and self._context.recourse.facts.is_convex:
+            if isinstance(failure, Runaway) and self._context.structure.has_convex_recourse:
                 raise UnboundedError(
                     "The problem is unbounded, or has no integer point: without integrality, its "
                     "objective improves without end. Bound the variables, or check the signs."

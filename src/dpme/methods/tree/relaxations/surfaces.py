@@ -36,9 +36,16 @@ class Surface:
     """A function Psi(z, x) that is concave in z and convex in x."""
 
     def __init__(
-        self, oracle: Oracle, recourse: StoredRecourse, space: Space, inside: Array, pool: Pool
+        self,
+        oracle: Oracle,
+        recourse: StoredRecourse,
+        space: Space,
+        inside: Array,
+        pool: Pool,
+        penalty: float,
     ) -> None:
-        """`inside` is a point of X, and `pool` takes the feasibility cuts."""
+        """`inside` is a point of X, `pool` takes the feasibility cuts, and `penalty` comes off."""
+        self._penalty = penalty
         self._oracle, self._recourse, self._space = oracle, recourse, space
         self._inside, self._pool = inside, pool
         self._vertices = WeakValueDictionary[bytes, Vertex]()  # The open nodes keep them alive.
@@ -87,8 +94,8 @@ class Surface:
             return np.inf
         if not self._keep_moments(sweep, x) or not vertex.is_plain:
             cut = CutRows.of_optimality(sweep.pooled(), x)
-            self._keep(vertex, np.column_stack([cut.height, cut.gradient]))
-        return sweep.value - float(sweep.errors.sum())
+            self._keep(vertex, np.column_stack([cut.height - self._penalty, cut.gradient]))
+        return sweep.value - float(sweep.errors.sum()) - self._penalty
 
     def _keep(self, vertex: Vertex, cuts: Array) -> None:
         vertex.cuts = np.vstack([vertex.cuts, cuts])[-_MOST_CUTS:]
@@ -99,6 +106,7 @@ class Surface:
             return False
         moments = sweep.moments.copy()
         moments[:, 0] -= moments[:, 1:] @ x
+        moments[0, 0] -= self._penalty
         if len(self._moments) == _MOST_MOMENTS:
             self._moments, self._solved = self._moments[_MOST_MOMENTS // 2 :], set()
         self._solved.add(self._key(x))
@@ -107,5 +115,5 @@ class Surface:
 
     def _key(self, x: Array) -> bytes:
         """Points that differ only in rounding, or in entries that no row has, solve alike."""
-        scaled = (x / self._recourse.facts.units.x)[self._recourse.facts.linked]
+        scaled = (x / self._recourse.facts.units.x)[self._recourse.facts.structure.in_rows]
         return (scaled.round(9) + 0.0).tobytes()

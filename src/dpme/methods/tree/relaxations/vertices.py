@@ -8,7 +8,7 @@ simplex, with z = sum_k lambda_k v_k,
 and the cuts of each convex Psi(v_k, .) serve every simplex that has that vertex. `Lifting` makes
 the products lambda_k x linear.
 
-CVaR is not concave in z, but it is the largest of many weighted means, each of which is. A node
+A risk is not concave in z, but it is the largest of many weighted means, each of which is. A node
 then keeps a few of those means, each a `Surface`.
 """
 
@@ -82,11 +82,11 @@ class Vertices:
         return self.surface_at(self.start)
 
     def surface_at(self, x: Array) -> Surface:
-        recourse = self.recourse
+        recourse, penalty = self.recourse, 0.0
         if self.tilts:
-            self.oracle.visit(recourse, x)
+            penalty = self.oracle.visit(recourse, x).sweep.penalty
             recourse = recourse.tilted()
-        return Surface(self.oracle, recourse, self.space, self.start, self.pool)
+        return Surface(self.oracle, recourse, self.space, self.start, self.pool, penalty)
 
 
 class _Block:
