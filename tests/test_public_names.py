@@ -52,6 +52,7 @@ MEMBERS = {  # beside the arguments
         "message"
     ),
     "Envelope": "value gradient",
+    "CVaR": "worst_case",
     "BilinearProblem": "save scenario_count sample",
     "TwoStageProblem": "scenario_count sign sample",
     "protocol.Method": "name run",
