@@ -41,8 +41,8 @@ def diagnosis(error: BaseException) -> tuple[Exit, str]:
     for kind, code in (
         (InfeasibleError, Exit.INFEASIBLE),
         (UnboundedError, Exit.UNBOUNDED),
-        (SolverUnavailableError, Exit.UNAVAILABLE),
         (ModelError, Exit.BAD_INPUT),
+        (SolverUnavailableError, Exit.UNAVAILABLE),
         (DPMEError, Exit.INTERNAL_ERROR),
     ):
         if isinstance(error, kind):

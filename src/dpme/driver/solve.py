@@ -7,7 +7,7 @@ from dpme.driver.arguments import find_method, make_setup
 from dpme.driver.driver import Driver, Request
 from dpme.driver.monitor import Callback
 from dpme.driver.result import Result
-from dpme.errors import ModelError
+from dpme.errors import ModelError, UnsupportedProblemError
 from dpme.frontends.lowered import Solvable, lower
 from dpme.model.canonical import Model
 from dpme.protocol import Method, traits_of
@@ -97,7 +97,7 @@ def _require_suitable(method: Method, model: Model) -> None:
         raise ModelError(f"{method.name} needs the whole problem, not one rank's share.")
     if model.first.integer.any() and not traits.takes_integers:
         name = model.names.of("x", int(model.first.integer.argmax()))
-        raise ModelError(
+        raise UnsupportedProblemError(
             f"{method.name} cannot take integer variables, such as {name}. "
             'Use method="auto" or "global", or relax them.'
         )
