@@ -143,7 +143,7 @@ class Stage:
         is_entrywise = isinstance(small, cp.abs) or (
             isinstance(small, cp.norm_inf) and not small.shape
         )
-        if not is_entrywise or large.shape not in ((), small.shape):
+        if not is_entrywise or np.broadcast_shapes(large.shape, small.shape) != small.shape:
             return []
         inner, limit = self._small.form(small.args[0]), self._small.form(large)
         if inner is None or limit is None:
