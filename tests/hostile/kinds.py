@@ -1,0 +1,16 @@
+"""The kinds of hostile problem. Each is a module whose `draw(rng)` returns a `Case`."""
+
+import zlib
+from importlib import import_module
+
+import numpy as np
+
+KINDS = [
+    "mixed",
+    "interior",
+]
+
+
+def draw(kind, seed):
+    rng = np.random.default_rng([seed, zlib.crc32(kind.encode())])
+    return import_module(f"hostile.{kind}").draw(rng)
