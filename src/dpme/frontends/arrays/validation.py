@@ -38,7 +38,20 @@ def require_bounds(names: tuple[str, str], lo: Vector, hi: Vector) -> None:
 
 
 def require_semidefinite(name: str, field: Matrix) -> None:
-    """Test a symmetric matrix block by block, scaled to a unit diagonal so units do not matter."""
+    for scenario, rows in indefinite_blocks(field):
+        where = "" if scenario is None else f" in scenario {scenario}"
+        raise ModelError(
+            f"{name} is not positive semidefinite{where}, in its rows "
+            f"{rows[:8].tolist()}. Each stage must be convex in its own variables."
+        )
+
+
+def indefinite_blocks(field: Matrix) -> Iterator[tuple[int | None, Index]]:
+    """The diagonal blocks of a symmetric matrix that are not positive semidefinite.
+
+    Gives a scenario in which the block fails, or None if the matrix is shared, and its rows.
+    Each is scaled to a unit diagonal, so units do not matter.
+    """
     varies = len(field.entries.varying) > 0
     for block in _diagonal_blocks(field):
         used, rows = np.unique(field.rows[block], return_inverse=True)
@@ -48,11 +61,8 @@ def require_semidefinite(name: str, field: Matrix) -> None:
             dense = np.zeros((len(values), len(used), len(used)))
             dense[:, rows, cols] = values
             if (bad := _indefinite(dense)).any():
-                where = f" in scenario {span.start + bad.argmax()}" if varies else ""
-                raise ModelError(
-                    f"{name} is not positive semidefinite{where}, in its rows "
-                    f"{used[:8].tolist()}. Each stage must be convex in its own variables."
-                )
+                yield span.start + int(bad.argmax()) if varies else None, used
+                break
 
 
 def require_probabilities(prob: Array) -> None:
