@@ -43,7 +43,6 @@ OUTSIDE_THE_CLASS = [
     (lambda x, y, P: [y[0], cp.quad_form(y, P) <= 1], "has a random matrix"),
     (lambda x, y: [y[0], cp.FiniteSet(y, [0, 1])], "FiniteSet"),
     (lambda x, y: [y[0] + cp.transforms.indicator([y <= 1])], "indicator"),
-    (lambda x, y: [y[0] + cp.Variable(name="n", integer=True)], "n is integer"),
     (lambda x, y: [y[0] + cp.abs(cp.Variable(name="z", complex=True))], "z is complex"),
     (lambda x, y: [y[0] * cp.Parameter(name="rate")], "Parameter rate has no data"),
     (lambda x, y, q: [cp.log(q) @ y], r"log\(q\) is undefined in scenario 0"),

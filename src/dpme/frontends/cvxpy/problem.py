@@ -15,7 +15,7 @@ from dpme.errors import InfeasibleError, ModelError
 from dpme.frontends import summary
 from dpme.frontends.arrays.assignment import require_assignable
 from dpme.frontends.arrays.problem import BilinearProblem
-from dpme.frontends.cvxpy import data
+from dpme.frontends.cvxpy import data, slips
 from dpme.frontends.cvxpy.lowering import LoweredFirst, LoweredSecond, sense
 from dpme.frontends.cvxpy.shadows import Fixed
 from dpme.frontends.cvxpy.translation import LoweredCvxpy, taken
@@ -64,7 +64,8 @@ class TwoStageProblem:
         for name, stage in ("first_stage", first_stage), ("second_stage", second_stage):
             if not isinstance(stage, cp.Problem):
                 raise ModelError(f"{name} must be a cvxpy.Problem, not {type(stage).__name__}.")
-        self._variables = _first_variables(first_stage, first_variables)
+        further = _further(first_variables)
+        self._variables = _first_variables(first_stage, further)
         self._stages = first_stage, second_stage
         self._sampler = scenarios if callable(scenarios) else None
         if self._sampler:
@@ -76,6 +77,8 @@ class TwoStageProblem:
             scenarios = self._sampler(np.random.default_rng(0), _TRIAL_DRAW)
         self._sample = data.read(scenarios, _TRIAL_DRAW if self._sampler else None)
         self._require_second_stage(scenarios)
+        ids = [variable.id for variable in further]
+        slips.warn_of_misplaced_recourse(self._stages, ids, self._sample.values)
         self._prob = None if prob is None else self._read_probabilities(prob)
         self._compiled: tuple[LoweredCvxpy, Fixed] | None = None
         # Faults of the model show now. That it is infeasible is for `solve` to report.
@@ -223,16 +226,20 @@ class TwoStageProblem:
         return prob
 
 
-def _first_variables(stage: cp.Problem, further: Any) -> list[cp.Variable]:
+def _further(further: Any) -> list[cp.Variable]:
     is_one = isinstance(further, cp.Expression | str) or not isinstance(further, Iterable)
-    variables = {variable.id: variable for variable in stage.variables()}
-    for variable in [further] if is_one else further:
+    variables = [further] if is_one else list(further)
+    for variable in variables:
         if not isinstance(variable, cp.Variable):
             raise ModelError(
                 f"first_variables holds {variable}, which is not a cvxpy Variable. List whole "
                 "Variables: the objects themselves, not their names or slices."
             )
-        variables.setdefault(variable.id, variable)
+    return variables
+
+
+def _first_variables(stage: cp.Problem, further: list[cp.Variable]) -> list[cp.Variable]:
+    variables = {variable.id: variable for variable in [*stage.variables(), *further]}
     if not variables:
         raise ModelError(
             "first_stage has no variables. List the first-stage decisions in first_variables, or "

@@ -14,6 +14,7 @@ from dpme.frontends.cvxpy.stage import Stage
 from dpme.model.fields import Array, Mask, Vector
 
 _ROUNDING = 1e-12
+"""Of an entry's terms. A small entry that cancels nothing keeps its sign, in any units."""
 
 
 class Signs:
@@ -32,13 +33,13 @@ class Signs:
     def holds(self, form: Form, theta: Array) -> Mask:
         """The entries that are never negative, without recourse to the stage's own bounds."""
         if form.is_constant:
-            return form.value() >= -_ROUNDING
-        return self._least(self._table(form), theta, None).min(axis=1) >= -_ROUNDING
+            return form.value() >= -_ROUNDING * np.bincount(form.entry, abs(form.coef), form.size)
+        return self._least(self._table(form), theta, None).min(axis=1) >= 0
 
     def check(self, theta: Array, own: tuple[Vector, Vector]) -> None:
         """`own` bounds the stage's columns."""
         for table, message in self._required:
-            bad = self._least(table, theta, own).min(axis=0) < -_ROUNDING
+            bad = self._least(table, theta, own).min(axis=0) < 0
             if bad.any():
                 where = f" in scenario {bad.argmax()}" if len(bad) > 1 else ""
                 raise ModelError(message.replace("{where}", where))
@@ -47,7 +48,7 @@ class Signs:
         return MatrixTable(form, form.entry, form.symbol, (form.size, self._stage.symbol_count))
 
     def _least(self, table: MatrixTable, theta: Array, own: tuple[Vector, Vector] | None) -> Array:
-        """A lower bound on each entry in each scenario, by interval arithmetic."""
+        """A lower bound on each entry and scenario, by interval arithmetic, but for rounding."""
         matrix = table.matrix(theta)
         coef = matrix.entries.columns()
         lo, hi = self._symbol_ranges()[:, matrix.cols, None]
@@ -58,6 +59,7 @@ class Signs:
             lo = np.where(is_own[:, None], own[0].columns()[column], lo)
             hi = np.where(is_own[:, None], own[1].columns()[column], hi)
         worst = coef * np.where(coef > 0, lo, np.where(coef < 0, hi, 0))
+        worst *= 1 + _ROUNDING * np.sign(worst)
         return sp.eye_array(matrix.height, format="csc")[:, matrix.rows] @ worst
 
     def _symbol_ranges(self) -> Array:
