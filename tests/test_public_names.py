@@ -37,6 +37,7 @@ ARGUMENTS = {
     "baselines.Ipopt": "max_iterations options",
     "baselines.Knitro": "variant max_iterations",
     "baselines.Gurobi": "gap",
+    **{f"baselines.{name}": "options" for name in ("Highs", "Clarabel", "Scip")},
     "protocol.Outcome": "x iterations stop message bound",
 }
 MEMBERS = {  # beside the arguments
@@ -62,6 +63,7 @@ MEMBERS = {  # beside the arguments
         for name in ("Accelerated", "Auto", "DPME", "Global", "Sampled")
     },
     **{f"baselines.{name}": "name run unavailable" for name in ("Ipopt", "Knitro", "Gurobi")},
+    **{f"baselines.{name}": "name run unavailable" for name in ("Highs", "Clarabel", "Scip")},
 }
 
 

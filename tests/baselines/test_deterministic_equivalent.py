@@ -3,11 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from baseline_cases import every_term, infeasible, newsvendor, objective_of, unbounded
+from baseline_cases import every_term, newsvendor, objective_of
 
 import dpme
 from dpme.baselines import equivalent
-from dpme.baselines.highs import solve_with_highs
 from dpme.baselines.objective import Objective
 from dpme.frontends.lowered import lower
 from dpme.model.cones import Cone
@@ -24,7 +23,7 @@ def differences(function, v, step=1e-5):
 @pytest.mark.parametrize("without", TERMS)
 def test_objective_and_derivatives_match_the_definition(without, count):
     problem, data = every_term(count=count, without=without)
-    model = equivalent.build(lower(problem).model, "A test")
+    model = equivalent.build(lower(problem).model, "A test", equivalent.SMOOTH)
     objective = Objective(model)
     assert (model.cubic is None) == ("Q" in without or "w" in without)
     for v in np.random.default_rng(1).normal(size=(2, len(model.g))):
@@ -39,7 +38,7 @@ def test_objective_and_derivatives_match_the_definition(without, count):
 
 def test_rows_and_bounds_follow_scenario_order():
     problem, data = every_term()
-    model = equivalent.build(lower(problem).model, "A test")
+    model = equivalent.build(lower(problem).model, "A test", equivalent.SMOOTH)
     second = np.hstack([np.vstack(data["T"]), sp.block_diag(list(data["W"])).toarray()])
     np.testing.assert_array_equal(model.A.toarray(), np.vstack([[1, 1] + [0] * 9, second]))
     np.testing.assert_array_equal(model.row_lo, [0.5, *data["h_lo"].flat])
@@ -67,7 +66,11 @@ def test_an_equivalent_beyond_memory_is_refused_before_it_is_built():
     count = 10**6
     second = dpme.Scenarios(q=np.ones(1000), W=np.ones((500, 1000)), prob=np.full(count, 1 / count))
     with pytest.raises(dpme.ModelError, match=r"HiGHS, .* 1,000,000 scenarios, would need .* GB"):
-        solve_with_highs(dpme.BilinearProblem(dpme.FirstStage(c=[1]), second))
+        equivalent.build(
+            lower(dpme.BilinearProblem(dpme.FirstStage(c=[1]), second)).model,
+            "HiGHS",
+            equivalent.SMOOTH,
+        )
 
 
 def test_a_sampler_is_refused():
@@ -81,35 +84,10 @@ def test_a_sampler_is_refused():
     [
         ("first", "cones", "conic constraints in its first stage"),
         ("second", "cones", "conic constraints in its second stage"),
-        ("second", "concave", "strictly concave"),
     ],
 )
 def test_terms_outside_the_array_form_are_refused(stage, attribute, reason):
     model = lower(newsvendor()).model
     changed = replace(getattr(model, stage), **{attribute: (Cone("soc", 1),)})
     with pytest.raises(dpme.SolverUnavailableError, match=reason):
-        equivalent.build(replace(model, **{stage: changed}), "A test")
-
-
-def test_highs_reports_the_optimum_in_the_problems_own_sign():
-    x, objective = solve_with_highs(newsvendor(offset=1.0, sign=-1), 60)
-    assert x == pytest.approx([3])
-    assert objective == pytest.approx(2.75)
-
-
-def test_highs_gives_nothing_when_time_runs_out():
-    problem, _ = every_term(count=300, without=("P", "D", "Q", "w"))
-    assert solve_with_highs(problem, 1e-9) is None
-
-
-@pytest.mark.parametrize(
-    "problem, error",
-    [
-        (infeasible(), dpme.InfeasibleError),
-        (unbounded(), dpme.UnboundedError),
-        (every_term()[0], dpme.ModelError),
-    ],
-)
-def test_highs_raises_where_there_is_no_linear_optimum(problem, error):
-    with pytest.raises(error, match="HiGHS"):
-        solve_with_highs(problem)
+        equivalent.build(replace(model, **{stage: changed}), "A test", equivalent.SMOOTH)

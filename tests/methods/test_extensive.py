@@ -72,12 +72,10 @@ def machines(count, scenarios, seed):
 
 @pytest.mark.parametrize(("scenarios", "way"), [(2, "HiGHS on the extensive form"), (12, "one")])
 def test_incomplete_recourse_ends_at_a_point_that_evaluate_accepts(scenarios, way, capsys):
-    from dpme.baselines.highs import solve_with_highs
-
     problem = machines(20, scenarios, seed=1)
     result, ways = solve(problem, capsys)
     assert result.status == "converged" and len(ways) == 1 and ways[0].startswith(way)
-    assert result.objective == pytest.approx(solve_with_highs(problem)[1], rel=1e-6)
+    assert result.objective == pytest.approx(dpme.solve(problem, "highs").claimed_bound, rel=1e-6)
     assert dpme.evaluate(problem, result.x).objective == pytest.approx(result.objective, rel=1e-6)
 
 

@@ -3,11 +3,12 @@
     minimise    offset + g'v + v'Hv/2 + sum_s (prob_s w_s'x) y_s'Q_s y_s/2
     subject to  row_lo <= A v <= row_hi,   lo <= v <= hi
 
-The rows are those of the first stage, then those of each scenario in turn.
+The rows are those of the first stage, then those of each scenario in turn. Some may be conic.
 """
 
 from __future__ import annotations
 
+from collections.abc import Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +16,15 @@ import scipy.sparse as sp
 
 from dpme.engines.batch import Triplets, joined, triplets
 from dpme.errors import SolverUnavailableError
-from dpme.model.canonical import Model, Second
+from dpme.model.canonical import First, Model, Second
+from dpme.model.cones import Cone, cone_rows
 from dpme.model.fields import Array, Index, Mask, Matrix, Vector
 from dpme.model.risk_rows import can_drop_risk, without_risk
+from dpme.model.structure import ARRAY_FORM, INTEGERS, Feature, Structure
 from dpme.support.memory import require_memory
 
+SMOOTH = ARRAY_FORM - INTEGERS
+"""What a local solver takes."""
 _BUILD_BYTES_PER_ENTRY = 60
 
 
@@ -57,9 +62,25 @@ class Equivalent:
     lo: Array
     hi: Array
     integer: Mask
+    cones: tuple[Cone, ...]
+    is_conic: Mask  # of the rows
 
     def start(self, x0: Array) -> Array:
-        return np.concatenate([x0, np.zeros(len(self.g) - self.n1)])
+        return np.concatenate([x0, np.zeros(len(self.g) - len(x0))])
+
+    def conic_rows(self) -> tuple[sp.csr_array, Array]:
+        """G and h, with G v - h in the cones.
+
+        A power cone of exponent 1/2 is rotated into a second-order cone, which solvers prefer.
+        """
+        sizes = np.array([cone.size for cone in self.cones], dtype=np.intp)
+        at = (np.cumsum(sizes) - sizes)[[cone.power == 0.5 for cone in self.cones]]
+        diagonal = np.ones(sizes.sum())
+        diagonal[at], diagonal[at + 1] = 0.5, -0.5
+        places = np.append(at, at + 1), np.append(at + 1, at)
+        across = sp.csr_array((np.full(2 * len(at), 0.5), places), (len(diagonal),) * 2)
+        rotation = sp.diags_array(diagonal) + across
+        return rotation @ self.A.tocsr()[self.is_conic], rotation @ self.row_lo[self.is_conic]
 
     def quadratic_form(self) -> sp.coo_array:
         """The upper triangle F with v'Fv = v'Hv/2."""
@@ -67,12 +88,14 @@ class Equivalent:
         return sp.coo_array((np.where(H.row == H.col, H.data / 2, H.data), H.coords), H.shape)
 
 
-def build(problem: Model, solver: str, bytes_per_entry: float = 0.0) -> Equivalent:
+def build(
+    problem: Model, solver: str, accepted: Set[Feature], bytes_per_entry: float = 0.0
+) -> Equivalent:
     """Assemble it for a solver that needs so much memory per variable, row and nonzero."""
-    first, second = without_risk(problem.first, finite_scenarios(problem, solver))
+    first, second = stages(problem, solver, accepted)
     count, n1, n2 = len(second), len(first.c), second.q.size
     require_memory(
-        (_BUILD_BYTES_PER_ENTRY + bytes_per_entry) * _entry_count(problem, solver),
+        (_BUILD_BYTES_PER_ENTRY + bytes_per_entry) * _entry_count(first, second),
         f"{solver}, on the deterministic equivalent of {count:,} scenarios,",
     )
     n, m1, m2 = n1 + count * n2, len(first.a_lo), second.W.height
@@ -80,6 +103,7 @@ def build(problem: Model, solver: str, bytes_per_entry: float = 0.0) -> Equivale
     y_at = n1 + n2 * np.arange(count)
     rows_at = m1 + m2 * np.arange(count)
     weight = second.prob * second.w0.columns()[0]
+    integer = np.zeros(n2, dtype=bool) if second.integer is None else second.integer
 
     rows = [triplets(first.A), _tiled(second.T, rows_at, x_at), _tiled(second.W, rows_at, y_at)]
     curvature = [
@@ -99,7 +123,9 @@ def build(problem: Model, solver: str, bytes_per_entry: float = 0.0) -> Equivale
         row_hi=np.concatenate([first.a_hi, _stacked(second.h_hi.columns(), count)]),
         lo=np.concatenate([first.x_lo, _stacked(second.y_lo.columns(), count)]),
         hi=np.concatenate([first.x_hi, _stacked(second.y_hi.columns(), count)]),
-        integer=np.append(first.integer, np.zeros(n - n1, dtype=bool)),
+        integer=np.append(first.integer, np.tile(integer, count)),
+        cones=first.cones + second.cones * count,
+        is_conic=np.append(_conic(m1, first.cones), np.tile(_conic(m2, second.cones), count)),
     )
 
 
@@ -123,40 +149,39 @@ def size(problem: Model) -> tuple[int, int]:
     return int(rows), columns
 
 
-def _entry_count(problem: Model, solver: str) -> int:
+def _entry_count(first: First, second: Second) -> int:
     """At most so many variables, rows and nonzeros, found without building anything."""
-    first, second = problem.first, finite_scenarios(problem, solver)
     n2 = second.q.size
     each = n2 + second.W.height + second.W.nnz + second.T.nnz + second.D.nnz + second.Q.nnz
     each += len(second.w.support()) * n2
     return int(len(second) * each + len(first.c) + len(first.a_lo) + first.A.nnz + first.P.nnz)
 
 
+def stages(problem: Model, solver: str, accepted: Set[Feature]) -> tuple[First, Second]:
+    """The stages, with any risk measure written as rows, unless the solver cannot take them."""
+    first, second = problem.first, finite_scenarios(problem, solver)
+    reason = Structure.of(first, second).refusal(accepted | {Feature.RISK})
+    if not reason and can_drop_risk(second):
+        first, second = without_risk(first, second)
+    if reason := reason or Structure.of(first, second).refusal(accepted - {Feature.RISK}):
+        raise SolverUnavailableError(
+            f'{solver} cannot take this problem, which has {reason}. Use method="auto".'
+        )
+    return first, second
+
+
 def finite_scenarios(problem: Model, solver: str) -> Second:
-    """The scenarios, unless the problem has no deterministic equivalent of this form."""
     second = problem.second
     if not isinstance(second, Second):
         raise SolverUnavailableError(
             f"{solver} needs a finite set of scenarios, and this problem has a sampler. "
             'Draw them with problem.sample(1000), or use method="sampled".'
         )
-    for present, what in (
-        (problem.first.cones, "conic constraints in its first stage"),
-        (second.cones, "conic constraints in its second stage"),
-        (second.concave, "a second-stage cost that is strictly concave in x"),
-        (second.hinge, "a product of x and y inside a nonlinear function"),
-        (second.odds, "probabilities that are not linear in the array form's sense"),
-        (
-            not can_drop_risk(second),
-            "a risk measure of a cost that is not linear",
-        ),
-    ):
-        if present:
-            raise SolverUnavailableError(
-                f"{solver} takes only linear rows and the costs of the array form, and this "
-                f'problem has {what}. Use method="auto".'
-            )
     return second
+
+
+def _conic(rows: int, cones: tuple[Cone, ...]) -> Mask:
+    return np.arange(rows) >= rows - cone_rows(cones)
 
 
 def _upper(part: Triplets) -> Triplets:

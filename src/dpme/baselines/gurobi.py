@@ -12,6 +12,7 @@ from dpme.baselines.progress import Progress, infeasible, refusal, unbounded
 from dpme.engines.gurobi import explaining_errors, open_environment
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Vector
+from dpme.model.structure import ARRAY_FORM
 from dpme.protocol import Builtin, Outcome
 from dpme.protocol.context import Context, Stop, Traits
 from dpme.support.settings import require_positive
@@ -50,6 +51,7 @@ class Gurobi(Builtin):
         open_environment().dispose()
 
     def _solve(self, run: Context) -> Outcome:
+        equivalent.stages(run.model, "Gurobi", ARRAY_FORM)
         rows, columns = equivalent.shape(run.model, "Gurobi")
         what = f"a deterministic equivalent of {columns:,} variables and {rows:,} rows"
         settings = {
@@ -86,7 +88,7 @@ def _formulate(model: Any, problem: Model, x0: Array) -> list[Any]:
     if weighted:
         w0, w = Vector.shared(np.zeros(1)), Vector.shared(np.zeros(len(x0)))
         problem = replace(problem, second=replace(second, w0=w0, w=w))
-    program = equivalent.build(problem, "Gurobi", _BYTES_PER_ENTRY)
+    program = equivalent.build(problem, "Gurobi", ARRAY_FORM, _BYTES_PER_ENTRY)
     v = model.addMVar(
         len(program.g), lb=program.lo, ub=program.hi, vtype=np.where(program.integer, "I", "C")
     )
@@ -103,7 +105,7 @@ def _formulate(model: Any, problem: Model, x0: Array) -> list[Any]:
     x = v[: program.n1]
     if weighted:
         _add_products(model, second, x, v[program.n1 :].reshape(len(second), -1))
-    return list(x.tolist())
+    return list(x.tolist())[: len(x0)]
 
 
 def _add_products(model: Any, second: Second, x: Any, y: Any) -> None:

@@ -1,40 +1,111 @@
-"""HiGHS on the deterministic equivalent of a linear problem, for benchmarks and tests."""
+"""HiGHS on the extensive form: linear and integer programs, and convex quadratic ones."""
 
-import math
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
 
 from dpme.baselines import equivalent
-from dpme.baselines.progress import infeasible, unbounded
-from dpme.engines.highs import Highs
-from dpme.errors import ModelError, SolverUnavailableError
-from dpme.frontends.lowered import Problem, lower
-from dpme.model.fields import Array
-from dpme.support.settings import require_positive
+from dpme.baselines.library import Library
+from dpme.baselines.progress import Progress, infeasible, unbounded
+from dpme.model.structure import INTEGERS, QUADRATIC
+from dpme.protocol import Outcome
+from dpme.protocol.context import Context, Stop
 
 _BYTES_PER_ENTRY = 300
+_STOPS: dict[str, Stop] = {
+    "kTimeLimit": "time_limit",
+    "kInterrupt": "time_limit",
+    "kIterationLimit": "iteration_limit",
+    "kSolutionLimit": "iteration_limit",
+}
 
 
-def solve_with_highs(
-    problem: Problem, time_limit: float | None = None
-) -> tuple[Array, float] | None:
-    """A linear problem's optimal x and objective, in its own sign, or None if time runs out."""
-    if time_limit is not None and time_limit != math.inf:
-        require_positive("time_limit", time_limit)
-    model = lower(problem).model
-    whole = equivalent.build(model, "HiGHS", _BYTES_PER_ENTRY)
-    if whole.H.nnz or whole.cubic:
-        raise ModelError("HiGHS takes linear problems only, and this one has P, D, Q or w.")
-    highs = Highs(time_limit=float(time_limit or math.inf))
-    highs.load(whole.g, whole.A, (whole.lo, whole.hi), (whole.row_lo, whole.row_hi), whole.integer)
-    match highs.solve():
-        case "optimal":
-            v = highs.solution()[0]
-            return v[: model.first.size], model.reported(float(whole.g @ v))
-        case "stopped":
-            return None
-        case "infeasible":
-            raise infeasible("HiGHS")
-        case "unbounded":
-            raise unbounded("HiGHS")
-    raise SolverUnavailableError(
-        f"HiGHS could not solve the deterministic equivalent: {highs.reason}. Check its scaling."
+class Highs(Library):
+    """HiGHS on the extensive form. It takes integers or quadratic costs, but not both.
+
+    Args:
+        options: HiGHS's own, by name. They replace those in docs/baselines.md.
+    """
+
+    _title, _package = "HiGHS", "highspy"
+
+    def _solve(self, run: Context) -> Outcome:
+        import highspy
+
+        accepted = INTEGERS if run.structure.has(*INTEGERS) else QUADRATIC
+        program = equivalent.build(run.model, "HiGHS", accepted, _BYTES_PER_ENTRY)
+        highs = highspy.Highs()
+        settings = {"output_flag": False, "threads": run.threads, "mip_abs_gap": 0.0}
+        settings |= {"mip_rel_gap": run.tol / 2, "mip_feasibility_tolerance": 1e-8}
+        for name, value in (settings | dict(self.options)).items():
+            if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise self._bad_option(name)
+        # HiGHS keeps its first run's threads for later runs, and refuses another number.
+        highspy.Highs.resetGlobalScheduler(True)
+        try:
+            return _optimise(highs, program, run)
+        finally:
+            highspy.Highs.resetGlobalScheduler(True)
+
+
+def _load(highs: Any, program: equivalent.Equivalent, scale: float) -> None:
+    import highspy
+
+    A, H = program.A, program.H.T.tocsc()
+    sizes = len(program.g), A.shape[0], A.nnz, H.nnz
+    forms = highspy.MatrixFormat.kColwise, highspy.HessianFormat.kTriangular
+    highs.passModel(
+        *sizes,
+        *map(int, (*forms, highspy.ObjSense.kMinimize)),
+        *(scale * program.offset, scale * program.g),
+        *(program.lo, program.hi, program.row_lo, program.row_hi),
+        *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
+        *(H.indptr.astype(np.int32), H.indices.astype(np.int32), scale * H.data),
+        program.integer.astype(np.int32),
     )
+
+
+def _optimise(highs: Any, program: equivalent.Equivalent, run: Context) -> Outcome:
+    progress, scale = Progress(run), float(run.model.scenario_count or 1)
+
+    def follow(event: Any) -> None:
+        with progress.holding_errors():
+            found = event.data_out
+            progress.record(np.asarray(found.mip_solution), found.objective_function_value / scale)
+
+    def poll(event: Any) -> None:
+        event.interrupt(progress.should_stop)
+
+    def solve() -> str:
+        highs.setOptionValue("time_limit", max(run.seconds_left(), 0.0))
+        with progress.solving():
+            highs.run()
+        return str(highs.getModelStatus().name)
+
+    _load(highs, program, scale)
+    highs.cbMipImprovingSolution.subscribe(follow)
+    for interrupt in highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt:
+        interrupt.subscribe(poll)
+    status = solve()
+    if status == "kUnboundedOrInfeasible":  # Only feasibility tells the two apart.
+        _load(highs, program, 0.0)
+        if (status := solve()) == "kOptimal":
+            status = "kUnbounded"
+    if status == "kInfeasible":
+        raise infeasible("HiGHS")
+    if status == "kUnbounded":
+        raise unbounded("HiGHS")
+
+    info, solution = highs.getInfo(), highs.getSolution()
+    v = np.array(solution.col_value) if solution.value_valid else None
+    if v is not None:
+        progress.record(v, info.objective_function_value / scale)
+    bound = info.objective_function_value if status == "kOptimal" else -np.inf
+    if program.integer.any() and info.valid:
+        bound = info.mip_dual_bound
+    counts = info.simplex_iteration_count, info.ipm_iteration_count, info.qp_iteration_count
+    message = f"HiGHS: {highs.modelStatusToString(highs.getModelStatus())}."
+    stop = _STOPS.get(status, "finished")
+    return progress.outcome(v, sum(max(n, 0) for n in counts), stop, message, bound / scale)

@@ -9,6 +9,7 @@ from typing import Any
 
 from dpme.baselines import equivalent
 from dpme.baselines.acceptance import Acceptance
+from dpme.baselines.library import checked_options
 from dpme.baselines.objective import Objective
 from dpme.baselines.progress import Progress, infeasible, unbounded
 from dpme.errors import ModelError, SolverUnavailableError
@@ -40,12 +41,7 @@ class Ipopt(Builtin):
 
     def __post_init__(self) -> None:
         require_count("max_iterations", self.max_iterations)
-        if not isinstance(self.options, Mapping):
-            raise ModelError(f"options is {self.options!r}, but must map IPOPT's names to values.")
-        for name, value in self.options.items():
-            if not isinstance(name, str) or type(value) not in (int, float, str):
-                raise ModelError(f"options[{name!r}] is {value!r}, but must be a number or text.")
-        object.__setattr__(self, "options", dict(self.options))
+        object.__setattr__(self, "options", checked_options(self.options, "IPOPT"))
 
     @property
     def name(self) -> str:
@@ -70,7 +66,7 @@ class Ipopt(Builtin):
         self._prepare()
         from dpme.baselines import casadi_bridge
 
-        model = equivalent.build(run.model, "IPOPT", _BYTES_PER_ENTRY)
+        model = equivalent.build(run.model, "IPOPT", equivalent.SMOOTH, _BYTES_PER_ENTRY)
         objective, progress = Objective(model), Progress(run)
         acceptance = Acceptance(run, model, objective)
 

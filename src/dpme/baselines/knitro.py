@@ -69,7 +69,7 @@ class Knitro(Builtin):
 
     def _solve(self, run: Context) -> Outcome:
         with _licensed() as (kn, context):
-            model = equivalent.build(run.model, "Knitro", _BYTES_PER_ENTRY)
+            model = equivalent.build(run.model, "Knitro", equivalent.SMOOTH, _BYTES_PER_ENTRY)
             progress = Progress(run)
             try:
                 _set_constraints(kn, context, model, run.x0)

@@ -17,6 +17,7 @@ from dpme.protocol.context import Context, Stop
 
 _ROW_TOLERANCE = 1e-9
 """As near as a projection would come."""
+_UNCHECKED = 'That is its own claim, which method="auto" can check.'
 
 
 class Progress:
@@ -71,6 +72,8 @@ class Progress:
         x = self._run.x0
         if v is not None and np.isfinite(v[: len(x)]).all():
             x = v[: len(x)]
+        else:
+            message += " It has no point, so this is the start."
         if self.is_interrupted:
             stop = "interrupted"
         bound -= self._run.model.offset
@@ -104,12 +107,13 @@ def refusal(prepare: Callable[[], None]) -> str | None:
 def infeasible(solver: str) -> InfeasibleError:
     return InfeasibleError(
         f"{solver} found the deterministic equivalent infeasible: no x in the first stage's set "
-        "has a feasible second stage in every scenario. Check the rows and bounds of both stages."
+        "has a feasible second stage in every scenario. Check the rows and bounds of both stages. "
+        + _UNCHECKED
     )
 
 
 def unbounded(solver: str) -> UnboundedError:
     return UnboundedError(
         f"{solver} found the deterministic equivalent unbounded. "
-        "Check the signs of the costs, and give the variables finite bounds."
+        "Check the signs of the costs, and give the variables finite bounds. " + _UNCHECKED
     )

@@ -2,7 +2,7 @@
 
 import difflib
 
-from dpme.baselines import Gurobi, Ipopt, Knitro
+from dpme.baselines import Clarabel, Gurobi, Highs, Ipopt, Knitro, Scip
 from dpme.engines.selection import require_engine
 from dpme.errors import ModelError
 from dpme.methods import DPME, Accelerated, Auto, Global, Sampled
@@ -22,6 +22,9 @@ _METHODS: tuple[Method, ...] = (
     Knitro(variant="cg-1"),
     Knitro(variant="cg-2"),
     Gurobi(),
+    Highs(),
+    Clarabel(),
+    Scip(),
 )
 
 

@@ -173,7 +173,7 @@ def _call(
     P = _by_columns(programs.p[:, 0], form.p_rows, form.p_cols, (n, n))
     G = _by_columns(data["A"][:, 0], form.rows, form.cols, (form.height, n))
     cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
-    cones += map(_clarabel_cone, form.pattern.cones)
+    cones += map(clarabel_cone, form.pattern.cones)
     solver = clarabel.DefaultSolver(P, programs.q[:, 0], G, b[:, 0], cones, settings)
 
     # Clarabel reads lists several times as fast as arrays.
@@ -236,7 +236,7 @@ def _by_columns(entries: Array, rows: Index, cols: Index, shape: tuple[int, int]
     return sp.csc_matrix((entries, rows, starts), shape=shape)
 
 
-def _clarabel_cone(cone: Cone) -> Any:
+def clarabel_cone(cone: Cone) -> Any:
     import clarabel
 
     match cone.kind:

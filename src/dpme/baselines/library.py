@@ -1,0 +1,54 @@
+"""What the baselines that pass their options through to a library have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, ClassVar
+
+from dpme.baselines.progress import refusal
+from dpme.errors import ModelError, SolverUnavailableError
+from dpme.protocol import Builtin
+from dpme.protocol.context import Traits
+
+
+@dataclass(frozen=True)
+class Library(Builtin):
+    options: Mapping[str, float | str] = field(default_factory=dict, hash=False)
+    _title: ClassVar[str]
+    _package: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "options", checked_options(self.options, self._title))
+
+    @property
+    def name(self) -> str:
+        return self._title.lower()
+
+    def unavailable(self) -> str | None:
+        """Why this solver cannot run here, or None."""
+        return refusal(self._prepare)
+
+    def _traits(self) -> Traits:
+        return Traits(prepare=self._prepare)
+
+    def _prepare(self) -> None:
+        try:
+            import_module(self._package)
+        except ImportError:
+            raise SolverUnavailableError(
+                f"{self._title} needs a package: pip install {self._package}"
+            ) from None
+
+    def _bad_option(self, name: str) -> ModelError:
+        return ModelError(f"{self._title} has no option {name} that takes {self.options[name]!r}.")
+
+
+def checked_options(options: Any, title: str) -> dict[str, float | str]:
+    if not isinstance(options, Mapping):
+        raise ModelError(f"options is {options!r}, but must map {title}'s names to values.")
+    for name, value in options.items():
+        if not isinstance(name, str) or type(value) not in (bool, int, float, str):
+            raise ModelError(f"options[{name!r}] is {value!r}, but must be a number or text.")
+    return dict(options)
