@@ -47,7 +47,7 @@ class Program:
 
 def of_arrays(problem):
     model = lower(problem).model
-    e = equivalent.build(model, "The benchmark")
+    e = equivalent.build(model, "The benchmark", equivalent.ARRAY_FORM)
     rows = sp.csr_array(e.A), e.row_lo, e.row_hi
     return Program(e.g, e.H, *rows, e.lo, e.hi, e.offset, model.sign, e.integer)
 

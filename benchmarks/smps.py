@@ -6,14 +6,12 @@ Each cell gives the objective's relative error, the status and the seconds.
 
 import argparse
 import csv
-import time
 import warnings
 from pathlib import Path
 
 from common import describe_machine, heading, row
 
 import dpme
-from dpme.baselines.highs import solve_with_highs
 
 
 def cell(objective, optimum, status, seconds):
@@ -32,10 +30,8 @@ def with_dpme(problem, method, optimum, time_limit):
 
 
 def with_highs(problem, optimum, time_limit):
-    began = time.perf_counter()
-    found = solve_with_highs(problem, time_limit)
-    seconds = time.perf_counter() - began
-    return cell(found[1], optimum, "optimal", seconds) if found else f"time limit, {seconds:.0f} s"
+    found = dpme.solve(problem, "highs", time_limit=time_limit)
+    return cell(found.objective, optimum, found.status, found.solver_seconds)
 
 
 def attempt(solver, *arguments):
