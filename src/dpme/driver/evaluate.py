@@ -21,6 +21,7 @@ from dpme.recourse.sums import Place
 from dpme.recourse.sweep import Query
 from dpme.scaling.units import find_units
 from dpme.support.memory import watching_memory
+from dpme.support.ranks import together
 from dpme.support.settings import require_count, require_positive
 
 _VALUE = Reading((), lambda solved: solved.outcome[0][None])
@@ -77,9 +78,7 @@ def evaluate(
     if comm is None:
         fixing, is_sampled = prepare()
     else:
-        from dpme.recourse import mpi
-
-        fixing, is_sampled = mpi.together(comm, prepare)
+        fixing, is_sampled = together(comm, prepare)
     return fixing.evaluate(comm, is_sampled)
 
 
@@ -138,7 +137,7 @@ class _Fixing:
             solutions = self._solutions(self._second.take(span, prob), place)
             return solutions.read([_VALUE])[0] if len(prob) else np.empty(0)
 
-        mine = mpi.together(comm, solve_own)
+        mine = together(comm, solve_own)
         values, weights = map(np.concatenate, zip(*comm.allgather((mine, prob)), strict=True))
         return values if model.share is None else mine, values, weights
 

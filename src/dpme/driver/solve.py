@@ -15,6 +15,7 @@ from dpme.protocol.context import Traits
 from dpme.recourse.local import open_locally
 from dpme.support.clock import Clock
 from dpme.support.memory import watching_memory
+from dpme.support.ranks import together
 from dpme.support.settings import require_count, require_positive
 
 
@@ -78,7 +79,7 @@ def solve(
     else:
         from dpme.recourse import mpi
 
-        request = mpi.together(comm, read_arguments)
+        request = together(comm, read_arguments)
         result = mpi.lead_or_serve(comm, request.setup, lambda open_: Driver(request).on(open_))
     request.lowered.publish(result.x)
     return result

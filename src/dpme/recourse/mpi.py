@@ -8,7 +8,6 @@ A sweep sends out one point, and takes in one set of sums from each rank.
 from __future__ import annotations
 
 import itertools
-import pickle
 import signal
 import threading
 import weakref
@@ -21,7 +20,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dpme.errors import DPMEError, ModelError
+from dpme.errors import ModelError
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array
 from dpme.model.risk import Reweighting
@@ -30,17 +29,9 @@ from dpme.recourse.sums import Place
 from dpme.recourse.sweep import Facts, Query, StoredRecourse, Sweep, Watch
 from dpme.scaling.units import find_units
 from dpme.support import blas
+from dpme.support.ranks import attempt, own_span, portable
 
 _T = TypeVar("_T")
-
-
-def together(comm: Any, work: Callable[[], _T]) -> _T:
-    """Do some work on each rank. If it fails on any, raise that error on all."""
-    mine = _attempt(work)
-    for failure in comm.allgather(_portable(mine) if isinstance(mine, BaseException) else None):
-        if failure is not None:
-            raise mine if isinstance(mine, BaseException) else failure
-    return mine  # type: ignore[no-any-return]
 
 
 def lead_or_serve(
@@ -54,13 +45,13 @@ def lead_or_serve(
     if comm.rank == 0:
         # Open MPI passes Ctrl-C on as SIGTERM, so both end the solve with its best point.
         with _handling((signal.SIGTERM,), signal.default_int_handler):
-            result = _attempt(lambda: lead(lambda seed: _Remote(rank, "open", seed)))
+            result = attempt(lambda: lead(lambda seed: _Remote(rank, "open", seed)))
         with _interrupts_held():
-            comm.bcast((None, _portable(result), ()))
+            comm.bcast((None, portable(result), ()))
     else:
         with _interrupts_held(forget=True), blas.one_thread():
             while (call := comm.bcast(None))[0] is not None:
-                comm.gather(_portable(rank.answer(*call)))
+                comm.gather(portable(rank.answer(*call)))
         result = call[1]
     if isinstance(result, BaseException):
         raise result
@@ -79,12 +70,8 @@ def part_of(comm: Any, model: Model, x: Array) -> tuple[slice, Place]:
 def _part(comm: Any, counts: list[int], share: float | None) -> tuple[slice, Place]:
     if share is not None:
         return slice(None), Place(sum(counts[: comm.rank]), sum(counts))
-    span = _span(comm, counts[0])
+    span = own_span(comm, counts[0])
     return span, Place(span.start, counts[0])
-
-
-def _span(comm: Any, count: int) -> slice:
-    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
 def _require_agreement(shapes: list[tuple[int, int | None, float | None]]) -> None:
@@ -110,7 +97,7 @@ class _Rank:
     def answer(self, name: str, arguments: tuple[Any, ...], closed: list[int]) -> Any:
         for key in closed:
             self._parts.pop(key, None)
-        return _attempt(lambda: getattr(self, name)(*arguments))
+        return attempt(lambda: getattr(self, name)(*arguments))
 
     def open(self, key: int, seed: int) -> Facts | None:
         model = self._setup.model
@@ -147,7 +134,7 @@ class _Rank:
         return self.ask(key, "reweighted", (parts[self.comm.rank],))
 
     def _draw(self, key: int, count: int, seed: int) -> Facts | None:
-        span = _span(self.comm, count)
+        span = own_span(self.comm, count)
         if not (mine := span.stop - span.start):
             return self._keep(key, None)
         drawn = self._setup.model.draw(np.random.default_rng([seed, self.comm.rank]), mine)
@@ -223,23 +210,6 @@ class _Remote(StoredRecourse):
             if isinstance(answer, BaseException):
                 raise answer
         return answers
-
-
-def _attempt(work: Callable[[], Any]) -> Any:
-    try:
-        return work()
-    except BaseException as error:
-        return error
-
-
-def _portable(answer: Any) -> Any:
-    """An error that cannot be sent would leave the other ranks waiting."""
-    if isinstance(answer, BaseException):
-        try:
-            pickle.loads(pickle.dumps(answer))
-        except Exception:
-            return DPMEError(f"{type(answer).__name__}: {answer}")
-    return answer
 
 
 @contextmanager

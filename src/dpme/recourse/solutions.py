@@ -42,7 +42,7 @@ class Solutions:
     def __init__(
         self, setup: Setup, second: Second, units: Units, x: Array, place: Place | None = None
     ) -> None:
-        self._setup, self._second, self._units, self._x = setup, second, units, x
+        self._setup, self._second, self._units, self.x = setup, second, units, x
         self._place = place
         self._kept: Solved | None = None
 
@@ -59,9 +59,9 @@ class Solutions:
                 table[solved.span] = reading.read(solved).T + 0.0  # which turns -0.0 into 0.0
 
         if 8 * count * (second.q.size + second.W.height) > _MOST_KEPT:
-            self._recourse.decisions(self._x, fill)
+            self._recourse.decisions(self.x, fill)
         else:
-            self._kept = self._kept or _joined(self._recourse.decisions(self._x, lambda part: part))
+            self._kept = self._kept or _joined(self._recourse.decisions(self.x, lambda part: part))
             fill(self._kept)
         return [t.reshape(count, *r.shape) for t, r in zip(tables, readings, strict=True)]
 
