@@ -82,5 +82,5 @@ def test_importing_dpme_loads_no_heavy_package():
     run = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
     )
-    heavy = {"mlflow", "hydra", "snakemake", "cvxpy", "casadi", "matplotlib", "dpme.study"}
+    heavy = {"mlflow", "hydra", "snakemake", "cvxpy", "casadi", "matplotlib", "pyomo", "dpme.study"}
     assert set(run.stdout.split()) & {"dpme", *heavy} == {"dpme"}

@@ -18,6 +18,7 @@ from dpme.errors import (
 )
 from dpme.frontends.arrays.problem import BilinearProblem, load
 from dpme.frontends.arrays.stages import FirstStage, Scenarios
+from dpme.frontends.pyomo import PyomoProblem, from_pyomo
 from dpme.frontends.smps import read_smps
 from dpme.model.measures.cvar import CVaR
 
@@ -34,6 +35,7 @@ __all__ = [
     "FirstStage",
     "InfeasibleError",
     "ModelError",
+    "PyomoProblem",
     "Result",
     "Scenarios",
     "SolverUnavailableError",
@@ -44,6 +46,7 @@ __all__ = [
     "envelope",
     "evaluate",
     "families",
+    "from_pyomo",
     "gap_interval",
     "load",
     "methods",

@@ -1,0 +1,60 @@
+"""mpi-sppy's own creators, unchanged, against its own extensive form on HiGHS."""
+
+import pyomo.environ as pyo
+import pytest
+from mpisppy.tests.examples import aircond, apl1p, farmer
+from mpisppy.utils import sputils
+from pyomo_cases import newsvendor, on_highs
+
+import dpme
+
+
+def assert_as_its_extensive_form(creator, names, **kwargs):
+    whole = sputils.create_EF(names, creator, kwargs, suppress_warnings=True)
+    problem = dpme.from_pyomo(creator, names, **kwargs)
+    result = dpme.solve(problem, threads=1)
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(on_highs(whole), rel=1e-4)
+    return problem, result
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"use_integer": True}, {"sense": pyo.maximize}, {"crops_multiplier": 3}]
+)
+def test_farmer(options):
+    names = farmer.scenario_names_creator(12)
+    assert_as_its_extensive_form(farmer.scenario_creator, names, **options)
+
+
+def test_the_textbook_farmer_goes_by_pyomos_names():
+    names = farmer.scenario_names_creator(3)
+    problem, result = assert_as_its_extensive_form(farmer.scenario_creator, names, num_scens=3)
+    acres = {"CORN0": 80, "SUGAR_BEETS0": 250, "WHEAT0": 170}
+    expected = {f"DevotedAcreage[{crop}]": value for crop, value in acres.items()}
+    assert problem.by_name(result) == pytest.approx(expected, rel=1e-5)
+
+
+def test_apl1p():
+    assert_as_its_extensive_form(apl1p.scenario_creator, [f"scen{k}" for k in range(30)])
+
+
+def test_probabilities_and_supplementary_variables_are_read():
+    def change(m, name):
+        m.early = pyo.Var(bounds=(0, 1))
+        m.cost.expr += (5 - float(name[1:])) * m.early
+        sputils.attach_root_node(m, m.x, [m.x], nonant_ef_suppl_list=[m.early])
+        m._mpisppy_probability = {"d2": 0.7, "d8": 0.3}[name]
+
+    problem, _ = assert_as_its_extensive_form(newsvendor, ["d2", "d8"], change=change)
+    assert problem.scenarios.prob.tolist() == [0.7, 0.3]
+
+
+def test_part_of_the_scenarios_is_rescaled_as_mpisppy_does():
+    with pytest.warns(UserWarning, match="sum to 0.5"):
+        assert_as_its_extensive_form(farmer.scenario_creator, ["s0", "s1", "s2"], num_scens=6)
+
+
+def test_three_stages_are_refused():
+    options = {"branching_factors": [2, 2], "start_seed": 0, "mu_dev": 0, "sigma_dev": 9}
+    with pytest.raises(dpme.ModelError, match=r"scenario scen0.*ROOT_0.*3 stages"):
+        dpme.from_pyomo(aircond.scenario_creator, ["scen0", "scen1"], **options)
