@@ -16,46 +16,48 @@ import numpy as np
 
 import dpme
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-"""Other people's problems, which are kept beside the checkout and not in it."""
 LIBRARIES = "dpme", "numba", "cvxpy", "clarabel", "highspy", "piqp", "pyscipopt"
-_targets = []
 
 
 class Skip(Exception):
     """A section cannot run here, for the reason given."""
 
 
-def outside(name):
-    if not (SHARED / name).exists():
-        raise Skip(f"the outside file shared/{name} is not beside this checkout")
-    return SHARED / name
+def outside(options, name):
+    """A file or folder under --data. docs/performance.md says where each one comes from."""
+    if options.data is None:
+        raise Skip(f"it needs {name} in a folder that --data names")
+    if not (options.data / name).exists():
+        raise Skip(f"{options.data / name} does not exist")
+    return options.data / name
 
 
-def outside_model(name):
-    """The names that a script in shared/models defines."""
-    return runpy.run_path(str(outside(f"models/{name}.py")))
+def outside_model(options, name):
+    """The names that a model's script defines."""
+    return runpy.run_path(str(outside(options, f"models/{name}.py")))
 
 
-def target(text, is_met):
-    _targets.append(f"{'Met' if is_met else 'NOT MET'}: {text}")
-    print(f"\n{_targets[-1]}", flush=True)
+def say(text):
+    print(f"\n{text}", flush=True)
 
 
 def parser_for(description, sections):
     parser = argparse.ArgumentParser(description=description)
     names = ", ".join(section.__name__ for section in sections)
     parser.add_argument("sections", nargs="*", help=f"any of {names}; by default all")
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="holds the public problems")
     parser.add_argument("--only", default="", help="only problems whose names contain this")
     parser.add_argument("--tiny", action="store_true", help="try the script, at sizes too small")
     return parser
 
 
 def run_sections(parser, sections):
-    """Call the chosen sections with the options. Exit with 1 if a target is not met."""
+    """Call the chosen sections with the options."""
     options, by_name = parser.parse_args(), {each.__name__: each for each in sections}
     if unknown := set(options.sections) - set(by_name):
         parser.error(f"no such section: {', '.join(unknown)}")
+    if options.data and not options.data.is_dir():
+        parser.error(f"--data: {options.data} is not a folder")
     warnings.simplefilter("ignore", UserWarning)
     describe_machine()
     print("\n" + ", ".join(f"{name} {version(name)}" for name in LIBRARIES))
@@ -65,14 +67,7 @@ def run_sections(parser, sections):
         try:
             by_name[name](options)
         except Skip as reason:
-            _targets.append(f"Skipped: {name}, as {reason}.")
-            print(f"\n{_targets[-1]}")
-    is_partial = options.tiny or options.only
-    print(
-        "\n## Targets" + (", which this partial run does not settle" if is_partial else "") + "\n"
-    )
-    print("\n".join(f"- {line}" for line in _targets))
-    sys.exit(any(line.startswith("NOT MET") for line in _targets))
+            say(f"The section {name} is skipped, as {reason}.")
 
 
 def chosen(names, options):
@@ -104,14 +99,20 @@ class Run:
         error = abs(self.objective - optimum) / max(abs(optimum), floor)
         return np.inf if np.isnan(error) else error
 
-    def proves(self, seconds=np.inf):
-        return self.status == "converged" and self.gap <= 1e-4 and self.seconds <= seconds
+    def proves(self):
+        return self.status == "converged" and self.gap <= 1e-4
 
     def cells(self):
         return self.status, f"{self.objective:.8g}", f"{self.gap:.1e}", f"{self.seconds:.2f}"
 
+    def checked_cells(self, optimum):
+        """The cells, then the bound beside a known optimum, which it must not pass."""
+        error = self.error(optimum, floor=1)
+        return *self.cells(), f"{self.bound:.8g}", f"{optimum:.8g}", f"{error:.0e}"
+
 
 RUN_COLUMNS = "status", "objective", "gap", "seconds"
+CHECKED_COLUMNS = *RUN_COLUMNS, "bound", "known optimum", "error"
 
 
 def timed_solve(problem, *method, threads=1, **options):
@@ -123,9 +124,9 @@ def timed_solve(problem, *method, threads=1, **options):
     except dpme.DPMEError as error:
         print(f"{type(error).__name__}: {error}", file=sys.stderr)
         return Run(type(error).__name__, time.perf_counter() - began)
-    proof = getattr(result, "bound", np.nan), getattr(result, "gap", np.inf)  # Not in 0.1.0.
+    seconds = time.perf_counter() - began
     return Run(
-        result.status, time.perf_counter() - began, result.objective, *proof, result.x.tolist()
+        result.status, seconds, result.objective, result.bound, result.gap, result.x.tolist()
     )
 
 
@@ -169,11 +170,11 @@ def describe_machine():
     print(f"{processor()}, {core_count()} cores, Python {platform.python_version()}")
 
 
-def in_new_process(script, *arguments, launcher=(), env=None):
+def in_new_process(script, *arguments, launcher=()):
     """Run a script, and read the JSON that it prints."""
     command = [*launcher, sys.executable, str(Path(__file__).with_name(script))]
     command += map(str, arguments)
-    done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=env)
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout)
 
 

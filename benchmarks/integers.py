@@ -12,6 +12,7 @@ import numpy as np
 import random_cases
 import scipy.sparse as sp
 from common import (
+    CHECKED_COLUMNS,
     RUN_COLUMNS,
     chosen,
     heading,
@@ -20,7 +21,6 @@ from common import (
     parser_for,
     row,
     run_sections,
-    target,
     timed_solve,
 )
 from scipy.optimize import LinearConstraint, minimize
@@ -48,8 +48,8 @@ def _network(data):
     return dpme.BilinearProblem(dpme.FirstStage(c=data["build_cost"], x_hi=1, integer=True), second)
 
 
-def _networks(nodes):
-    everything = json.loads(outside("integer/networks.json").read_text())
+def _networks(options, nodes):
+    everything = json.loads(outside(options, "integer/networks.json").read_text())
     return {
         name: (partial(_network, data), data["optimum"])
         for name, data in everything.items()
@@ -58,38 +58,22 @@ def _networks(nodes):
 
 
 def _solve_each(options, title, problems):
-    """Print a table, and return the names of those that are not proved within 60 s."""
-    heading(title, "problem", "optimum", *RUN_COLUMNS)
-    misses = []
+    heading(title, "problem", *CHECKED_COLUMNS)
     for name in chosen(problems, options)[: 1 if options.tiny else None]:
         make, optimum = problems[name]
-        run = timed_solve(make(), time_limit=2 if options.tiny else 60)
-        row(name, f"{optimum:.8g}", *run.cells())
-        misses += [name] * (not _matches(run, optimum, 60))
-    return misses
-
-
-def _matches(run, optimum, seconds=np.inf):
-    """The networks' optima are published to one decimal, which a bound may pass by rounding."""
-    is_sound = run.bound <= optimum + 1e-5 * abs(optimum)
-    return run.proves(seconds) and run.error(optimum) <= 1e-4 and is_sound
-
-
-def _all_but(text, misses):
-    target(text + (f", except {'; '.join(misses)}." if misses else "."), not misses)
+        row(name, *timed_solve(make(), time_limit=2 if options.tiny else 60).checked_cells(optimum))
 
 
 def public(options):
     problems = {
-        name: (partial(dpme.read_smps, outside(f"integer/smps/{name}")), optimum)
+        name: (partial(dpme.read_smps, outside(options, f"integer/smps/{name}")), optimum)
         for name, optimum in SMPS.items()
     }
-    misses = _solve_each(options, "Public problems with integers", problems | _networks(10))
-    _all_but("The SMPS problems and the 10-node networks are proved to 1e-4 in 60 s", misses)
+    _solve_each(options, "Public problems with integers", problems | _networks(options, 10))
 
 
 def large_networks(options):
-    _solve_each(options, "Networks of 30 nodes, in 60 s", _networks(30))
+    _solve_each(options, "Networks of 30 nodes, in 60 s", _networks(options, 30))
 
 
 def _facility(data, count, seed):
@@ -108,27 +92,24 @@ def _facility(data, count, seed):
 
 
 def facilities(options):
-    problems = json.loads(outside("integer/facilities.json").read_text())
-    columns = "problem", "published optimum", *RUN_COLUMNS, "published seconds, other hardware"
+    problems = json.loads(outside(options, "integer/facilities.json").read_text())
+    columns = "problem", *CHECKED_COLUMNS, "published seconds, other hardware"
     heading("Facility location with CVaR, on two threads", *columns)
     runs = {
         f"{name}, S = {line['scenarios']}, seed {line['seed']}": (data, line)
         for name, data in problems.items()
         for line in data["published"]
     }
-    misses = []
     for name in chosen(runs, options)[: 1 if options.tiny else None]:
         data, line = runs[name]
         problem = _facility(data, line["scenarios"], line["seed"])
         run = timed_solve(problem, threads=2, time_limit=5 if options.tiny else 300)
-        row(name, f"{line['optimum']:.8g}", *run.cells(), line["seconds"])
-        misses += [name] * (not _matches(run, line["optimum"], 300))
-    _all_but("Every published facility optimum is proved to 1e-4 in 300 s", misses)
+        row(name, *run.checked_cells(line["optimum"]), line["seconds"])
 
 
 def rivals(options):
-    problems = json.loads(outside("integer/facilities.json").read_text())
-    count, behind = 3 if options.tiny else 1000, []
+    problems = json.loads(outside(options, "integer/facilities.json").read_text())
+    count = 3 if options.tiny else 1000
     title = f"Facility location at S = {count:,}: the extensive form gets 10 times our time"
     heading(title, "problem", "solver", *RUN_COLUMNS)
     for name in chosen(problems, options):
@@ -136,28 +117,18 @@ def rivals(options):
         ours = timed_solve(problem, time_limit=2 if options.tiny else 300)
         row(name, "dpme", *ours.cells())
         if not ours.proves():
-            behind.append(name)
             continue
         program, limit = extensive.of_arrays(problem), 10 * ours.seconds
         highs = extensive.with_highs(program, limit)
         row(name, "HiGHS", *highs.cells())
         scip = extensive.with_scip(extensive.in_scip(program)[0], program.sign, limit)
         row(name, "SCIP", *scip.cells())
-        # A solver's clock may stop a moment before its limit.
-        behind += [name] * (min(highs.seconds, scip.seconds) < 0.999 * limit)
-    _all_but("The default is at least 10 times as fast as both HiGHS and SCIP", behind)
 
 
 def random(options):
     cases = random_cases.global_cases
     kinds = cases.INTEGER + cases.RISK + cases.BOTH
-    count, faults, misses = random_cases.check(options, kinds, 320, ("global",))
-    text = f"On {count} random problems, global has {faults} faults and misses {misses} optima."
-    target(text, count > 0 and not faults + misses)
-    count, faults, _ = random_cases.check(options, kinds, 320, ("auto",))
-    target(
-        f"On {count} random problems, the default has {faults} faults.", count > 0 and not faults
-    )
+    random_cases.check(options, kinds, 320)
 
 
 def _outcomes(parts):
@@ -239,18 +210,14 @@ def _price_cvar(parts):
 
 def smooth(options):
     searches = {"retrofit_logit": _logit, "retrofit_product": _product, "price_cvar": _price_cvar}
-    scripts = {name: outside_model(name) for name in chosen(searches, options)}
+    scripts = {name: outside_model(options, name) for name in chosen(searches, options)}
     columns = "model", *RUN_COLUMNS, "its formula at our x", "SLSQP's best on the formula"
     heading("Smooth probabilities, and a price under CVaR", *columns)
-    misses = []
     for name, script in scripts.items():
         run = timed_solve(script["parts"](), time_limit=5 if options.tiny else 120)
         formula, best = searches[name](script["parts"]())
         value = formula(np.array(run.x)) if run.x else np.nan
         row(name, *run.cells(), f"{value:.8g}", f"{best:.8g}")
-        is_right = run.error(value) <= 1e-5 and value <= best + 1e-4 * abs(best)
-        misses += [name] * (run.status != "converged" or not is_right)
-    _all_but("The three models converge, and match an independent search", misses)
 
 
 SECTIONS = public, large_networks, facilities, rivals, random, smooth

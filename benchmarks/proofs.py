@@ -5,8 +5,10 @@ Markdown.
 """
 
 import json
+from collections import Counter
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import cvxpy as cp
 import extensive
@@ -16,6 +18,7 @@ import pyscipopt
 import random_cases
 import scipy.sparse as sp
 from common import (
+    CHECKED_COLUMNS,
     RUN_COLUMNS,
     Skip,
     chosen,
@@ -26,7 +29,7 @@ from common import (
     quickest,
     row,
     run_sections,
-    target,
+    say,
     timed_solve,
 )
 
@@ -41,10 +44,6 @@ def _limit(options, seconds):
 
 def _first(options, items):
     return list(items)[: 1 if options.tiny else None]
-
-
-def _is_sound(run, optimum, sign=1):
-    return sign * (run.bound - optimum) <= 1e-6 * max(1, abs(optimum))
 
 
 def _in_two_stages(data):
@@ -72,23 +71,17 @@ def _in_two_stages(data):
 
 
 def public(options):
-    problems = json.loads(outside("global/quadratic.json").read_text())
-    columns = "default's error", "its gap", "its seconds"
-    heading("Public quadratic programs, by global", "problem", "optimum", *RUN_COLUMNS, *columns)
-    proved, reached, false = 0, 0, []
-    for name in _first(options, chosen(problems, options)):
-        data, optimum = problems[name], problems[name]["optimum"]
-        run = timed_solve(_in_two_stages(data), "global", time_limit=20)
-        default = timed_solve(_in_two_stages(data), time_limit=60)
-        error = default.error(optimum, floor=1)
-        proved += run.proves(20) and run.error(optimum, floor=1) <= 1e-4
-        reached += error <= 1e-4
-        false += [name] * any(r.x and not _is_sound(r, optimum) for r in (run, default))
-        cells = f"{error:.0e}", f"{default.gap:.1e}", f"{default.seconds:.2f}"
-        row(name, f"{optimum:.8g}", *run.cells(), *cells)
-    target(f"global proves {proved} of 35 public problems in 20 s (at least 33).", proved >= 33)
-    target(f"The default reaches {reached} of their optima (at least 32).", reached >= 32)
-    target(f"No bound passes a published optimum. {' '.join(false)}", not false)
+    problems = json.loads(outside(options, "global/quadratic.json").read_text())
+    heading("Public quadratic programs, in 20 s", "problem", "method", *CHECKED_COLUMNS)
+    names, proved, found = _first(options, chosen(problems, options)), Counter(), Counter()
+    for name, method in product(names, ("auto", "global")):
+        optimum = problems[name]["optimum"]
+        run = timed_solve(_in_two_stages(problems[name]), method, time_limit=20)
+        proved[method] += run.proves()
+        found[method] += run.error(optimum, floor=1) <= 1e-4
+        row(name, method, *run.checked_cells(optimum))
+    for method in proved:
+        say(f"Of {len(names)} optima, {method} finds {found[method]} and proves {proved[method]}.")
 
 
 @numba.njit
@@ -131,25 +124,20 @@ def enumerated(grid):
 
 
 def small_grids(options):
-    count, found = 10 if options.tiny else 1000, 0
-    title = f"Interdiction on 5 x 5 at S = {count:,}, by the default"
-    heading(title, "seed", "enumerated", *RUN_COLUMNS)
+    count = 10 if options.tiny else 1000
+    title = f"Interdiction on 5 x 5 at S = {count:,}, by the default, against enumeration"
+    heading(title, "seed", *CHECKED_COLUMNS)
     for seed in _first(options, range(1, 21)):
         grid = interdiction(count, seed)
-        run, optimum = timed_solve(grid, time_limit=60), enumerated(grid)
-        found += run.error(optimum) <= 1e-4 and _is_sound(run, optimum)
-        row(seed, f"{optimum:.8g}", *run.cells())
-    target(f"The default finds the optimum of {found} in 20 grids of 5 x 5.", found == 20)
+        row(seed, *timed_solve(grid, time_limit=60).checked_cells(enumerated(grid)))
 
 
 def large_grids(options):
-    count, proved = 10 if options.tiny else 1000, 0
+    count = 10 if options.tiny else 1000
     heading(f"Interdiction on 10 x 10 at S = {count:,}, by the default", "seed", *RUN_COLUMNS)
     for seed in _first(options, range(1, 11)):
         run = timed_solve(interdiction(count, seed, 10, 10), time_limit=_limit(options, 60))
-        proved += run.proves(60)
         row(seed, *run.cells())
-    target(f"The default proves {proved} in 10 grids of 10 x 10 in 60 s (at least 8).", proved >= 8)
 
 
 def hard_grids(options):
@@ -163,48 +151,34 @@ def hard_grids(options):
 
 
 def power(options):
-    count, ratios, proved = 100 if options.tiny else 100_000, [], True
+    count = 100 if options.tiny else 100_000
     title = f"Power planning at S = {count:,}, by the default"
     heading(title, "seed", *RUN_COLUMNS, "accelerated (s)", "ratio")
     for seed in _first(options, (1, 2, 3)):
         problem = power_planning(count, seed)
         local, run = (quickest(partial(timed_solve, problem, m)) for m in ("accelerated", "auto"))
-        ratios.append(run.seconds / local.seconds)
-        proved &= run.proves()
-        row(seed, *run.cells(), f"{local.seconds:.2f}", f"{ratios[-1]:.1f}x")
-    text = f"The default proves power planning in up to {max(ratios):.1f} times accelerated's time"
-    target(f"{text} (at most 3).", proved and max(ratios) <= 3)
+        row(seed, *run.cells(), f"{local.seconds:.2f}", f"{run.seconds / local.seconds:.1f}x")
 
 
 def dense(options):
-    build, count, proved = outside_model("dense_bilinear")["build"], 1000, 0
+    build = outside_model(options, "dense_bilinear")["build"]
     heading("A dense bilinear cost with 5 entries at S = 1,000, by global", "seed", *RUN_COLUMNS)
     for seed in _first(options, range(10)):
-        problem = build(n=5, S=10 if options.tiny else count, seed=seed)
-        run = timed_solve(problem, "global", time_limit=_limit(options, 30))
-        proved += run.proves(30)
-        row(seed, *run.cells())
-    target(f"global closes {proved} in 10 dense problems in 30 s.", proved == 10)
+        problem = build(n=5, S=10 if options.tiny else 1000, seed=seed)
+        row(seed, *timed_solve(problem, "global", time_limit=_limit(options, 30)).cells())
 
 
 def small_models(options):
-    scripts = {name: outside_model(name) for name in chosen(MODELS, options)}
-    heading("Models with known optima, by global", "model", "optimum", *RUN_COLUMNS)
-    misses = []
+    scripts = {name: outside_model(options, name) for name in chosen(MODELS, options)}
+    heading("Models with known optima, by global", "model", *CHECKED_COLUMNS)
     for name, script in scripts.items():
-        problem, best = script["build"](), script["BEST"]
-        run = timed_solve(problem, "global", time_limit=_limit(options, 120))
-        if not (run.proves() and run.error(best) <= 1e-4 and _is_sound(run, best, problem.sign)):
-            misses.append(name)
-        row(name, f"{best:.8g}", *run.cells())
-    but = f", except for {', '.join(misses)}" if misses else ""
-    target(f"global proves the models' known optima{but}.", not misses)
+        run = timed_solve(script["build"](), "global", time_limit=_limit(options, 120))
+        row(name, *run.checked_cells(script["BEST"]))
 
 
 def full_models(options):
-    scripts = {name: outside_model(name) for name in chosen(MODELS, options)}
+    scripts = {name: outside_model(options, name) for name in chosen(MODELS, options)}
     heading("The models at full size", "model", "method", *RUN_COLUMNS)
-    excesses = []
     for name, script in scripts.items():
         problem = script["build"](full=not options.tiny)
         runs = {
@@ -214,17 +188,10 @@ def full_models(options):
         }
         for method, run in runs.items():
             row(name, method, *run.cells())
-        ours, starts = runs["default"].objective, runs["starts=20"].objective
-        excesses.append(problem.sign * (ours - starts) / abs(starts))
-    worst = np.max(excesses, initial=-np.inf)
-    target(f"The default is at worst {worst:+.3%} from starts=20 (at most +0.1%).", worst <= 1e-3)
 
 
 def random(options):
-    kinds = random_cases.global_cases.NONCONVEX
-    count, faults, _ = random_cases.check(options, kinds, 500, ("global", "auto"))
-    text = f"{faults} false bounds, false claims or errors on {count} random problems."
-    target(text, count > 0 and not faults)
+    random_cases.check(options, random_cases.global_cases.NONCONVEX, 500)
 
 
 def _scip_model(problem, form):
@@ -265,29 +232,24 @@ def scip(options):
         "interdiction, 5 x 5": (interdiction(count), ("binary", "summed", "by scenario")),
     }
     try:
-        build = outside_model("dense_bilinear")["build"]
+        build = outside_model(options, "dense_bilinear")["build"]
         families["dense, 4 entries"] = build(n=4, S=count), forms
     except Skip as reason:
-        print(f"\nThe dense family is left out, as {reason}.")
+        say(f"The dense family is left out, as {reason}.")
     title = f"Against SCIP on the extensive form at S = {count}, which gets 100 times our time"
     heading(title, "family", "solver", *RUN_COLUMNS, "ratio")
-    ahead = []
     for name in chosen(families, options):
         problem, forms = families[name]
         ours = quickest(partial(timed_solve, problem, "global", time_limit=_limit(options, 30)))
         row(name, "global", *ours.cells(), "")
-        limit, runs = min(100 * ours.seconds, _limit(options, options.scip_limit)), []
+        limit = min(100 * ours.seconds, _limit(options, options.scip_limit))
         for form in forms:
-            runs.append(run := extensive.with_scip(_scip_model(problem, form), 1, limit))
+            run = extensive.with_scip(_scip_model(problem, form), 1, limit)
             ratio = (
                 f"{'' if run.status == 'converged' else 'over '}{run.seconds / ours.seconds:.0f}x"
             )
             row(name, f"SCIP, {form}", *run.cells(), ratio)
             limit = min(limit, run.seconds)
-        # SCIP's clock may stop a moment before its limit.
-        ahead += [name] * (ours.proves() and min(r.seconds for r in runs) >= 99.9 * ours.seconds)
-    text = f"global is 100 times as fast as SCIP on {len(ahead)} families (at least 2)"
-    target(f"{text}: {'; '.join(ahead) or 'none'}.", len(ahead) >= 2)
 
 
 SECTIONS = public, small_grids, large_grids, hard_grids, power

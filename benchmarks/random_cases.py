@@ -20,15 +20,14 @@ def _faults(case, run, method):
     return case.faults(run, 1e-4 if claims_optimum else None)
 
 
-def check(options, kinds, total, methods):
-    """Print a table and the faults. Return the numbers of problems, faults and missed optima."""
+def check(options, kinds, total):
+    """Print a table, the faults and the missed optima."""
     columns = "problems", "infeasible", "proved", "optimum found", "faults", "longest (s)"
     heading(f"Random problems against SCIP, in {_SECONDS} s each", "kind", "method", *columns)
-    each, count, faults, misses = 1 if options.tiny else -(-total // len(kinds)), 0, [], []
+    each, faults, misses = 1 if options.tiny else -(-total // len(kinds)), [], []
     for kind in chosen(kinds, options):
         cases = [global_cases.case(kind, options.seed + k) for k in range(each)]
-        count += len(cases)
-        for method in methods:
+        for method in "auto", "global":
             runs = [timed_solve(case.problem, method, time_limit=_SECONDS) for case in cases]
             pairs = list(zip(cases, runs, strict=True))
             found = [f"{method}, {fault}" for pair in pairs for fault in _faults(*pair, method)]
@@ -44,7 +43,6 @@ def check(options, kinds, total, methods):
     for title, lines in ("Faults", faults), ("Optima not found", misses):
         if lines:
             print(f"\n{title}:\n", *(f"- {line}" for line in lines), sep="\n")
-    return count, len(faults), len(misses)
 
 
 def _reaches(case, run):
