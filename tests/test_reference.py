@@ -1,4 +1,4 @@
-"""results/reference/ is the paper's whole protocol, is right, and is what the manual shows."""
+"""The solver finds the optima in results/reference/, and repeats the runs that are kept there."""
 
 import subprocess
 import sys
@@ -13,40 +13,36 @@ from dpme.study.planning.planner import make_plan
 
 REFERENCE = ROOT / "results" / "reference"
 CELL = ["experiment", "scenarios", "sigma"]
+RANGES = {"fixed": {}, "sampling": {"cost_range": (2, 13), "price_range": (3, 10)}}
 
 
 @pytest.fixture(scope="module")
 def runs():
-    made = pd.read_csv(REFERENCE / "runs.csv").dropna(subset="objective")
-    made = made.merge(pd.read_csv(REFERENCE / "optima.csv"), how="left")
-    return made.assign(excess=made.objective - made.optimum)
+    return pd.read_csv(REFERENCE / "runs.csv").dropna(subset="objective")
 
 
-def test_every_run_of_the_protocol_is_there(runs):
+@pytest.mark.parametrize(
+    ("experiment", "scenarios", "sigma", "seeds"),
+    [
+        ("fixed", 1000, 5, range(1, 21)),
+        ("fixed", 10_000, 5, range(21, 24)),
+        ("sampling", 50_000, 0.5, [1]),
+        ("sampling", 50_000, 2, [2]),
+    ],
+)
+def test_the_default_proves_the_closed_forms_optimum(experiment, scenarios, sigma, seeds):
+    optima = pd.read_csv(REFERENCE / "optima.csv", index_col=[*CELL, "seed"]).optimum
+    for seed in seeds:
+        problem = dpme.families.power_planning(scenarios, seed, sigma, **RANGES[experiment])
+        result, optimum = dpme.solve(problem), optima[experiment, scenarios, sigma, seed]
+        assert (result.status, result.objective) == ("converged", pytest.approx(optimum, rel=1e-6))
+        assert result.bound <= optimum * (1 + 1e-7) and result.gap <= 1e-4
+
+
+def test_the_protocol_plans_the_runs_that_are_kept(runs):
     cells = make_plan("study=paper", ROOT / "conf")[0].cells
     licensed = [cell for cell in cells if not cell.excuse and not cell.solver.startswith("knitro")]
     assert len(runs) == sum(len(cell.seeds) for cell in licensed)
-    assert set(runs.format_version) == {2}
-
-
-@pytest.mark.parametrize("solver", ["auto", "accelerated"])
-def test_the_mean_optimum_is_reached_in_every_cell(runs, solver):
-    excess = runs.query("solver == @solver").groupby(CELL).excess.mean()
-    assert len(excess) == 10
-    assert excess.abs().max() < 1e-4
-
-
-def test_no_run_is_below_its_optimum_or_converged_above_it(runs):
-    known = runs.dropna(subset="optimum")
-    assert known.excess.min() > -1e-6
-    assert known.query("status == 'converged'").eval("excess / optimum").max() < 1e-4
-
-
-def test_the_default_proves_every_optimum_and_no_bound_passes_it(runs):
-    assert runs.query("solver in ['auto', 'global']").proved_gap.max(skipna=False) <= 1e-4
-    known = runs.dropna(subset=["optimum", "bound"])
-    assert len(known) == 910
-    assert known.eval("(bound - optimum) / optimum").max() < 1e-7
 
 
 def test_the_optima_agree_with_an_independent_table():

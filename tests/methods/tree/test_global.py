@@ -159,7 +159,7 @@ def test_a_rising_concave_cost_needs_no_upper_bound():
     assert (result.status, result.objective) == ("converged", pytest.approx(14 * 10 + 74.5))
 
 
-def test_unbounded_variables_get_no_range_from_rounding():
+def test_the_bound_holds_where_variables_have_no_range():
     """The threshold and the stock are unbounded, and their reduced costs are only rounding."""
     cost, market = np.array([6.0, 9.0]), np.random.default_rng(0).uniform(180, 330, (12, 2))
     price, stock = cp.Variable(2, bounds=[cost, 4 * cost]), cp.Variable(2, nonneg=True)
@@ -169,7 +169,14 @@ def test_unbounded_variables_get_no_range_from_rounding():
     second = cp.Problem(cp.Minimize(4 * cp.pos(-price @ sold - level)), rows)
     problem = dpme.TwoStageProblem(first, second, {most: market})
     result = dpme.solve(problem, "global", callback=stop_at_node(30))
-    assert result.history.bound.max() < result.objective - 1e-3 * abs(result.objective)
+
+    # With the price fixed, the rest is a linear program, which gives the cost of a feasible point.
+    fixed, each = np.array([16.251, 17.485]), cp.Variable(market.shape)
+    loss = cost @ stock + level + 4 * cp.mean(cp.pos(-each @ fixed - level))
+    rows = [each >= 0, each <= stock[None], each <= market - 7 * fixed]
+    feasible = cp.Problem(cp.Minimize(loss), rows).solve("HIGHS")
+    assert -math.inf < result.bound <= feasible + 1e-7 * abs(feasible)
+    assert result.objective == pytest.approx(feasible, rel=1e-4)
 
 
 def facilities(seed, risk=None, integer=True):
