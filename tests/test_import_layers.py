@@ -21,7 +21,7 @@ LAYERS = [  # lowest first
     {"certificate"},
     {"protocol"},
     {"methods", "baselines"},
-    {"driver"},
+    {"driver", "writers"},
     {"__init__"},
     {"study"},
     {"cli"},

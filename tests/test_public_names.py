@@ -19,6 +19,8 @@ ARGUMENTS = {
     "load": "path",
     "read_smps": "path relax_integers",
     "from_pyomo": "scenario_creator names first_variables prob risk comm kwargs",
+    "write_mps": "problem path",
+    "write_smps": "problem path",
     "FirstStage": "c A a_lo a_hi x_lo x_hi P integer",
     "Scenarios": f"{ARRAYS} integer",
     "BilinearProblem": "first scenarios start offset sign share risk",

@@ -21,6 +21,8 @@ from dpme.frontends.arrays.stages import FirstStage, Scenarios
 from dpme.frontends.pyomo import PyomoProblem, from_pyomo
 from dpme.frontends.smps import read_smps
 from dpme.model.measures.cvar import CVaR
+from dpme.writers.mps import write_mps
+from dpme.writers.smps import write_smps
 
 if TYPE_CHECKING:
     from dpme.frontends.cvxpy import TwoStageProblem
@@ -53,6 +55,8 @@ __all__ = [
     "protocol",
     "read_smps",
     "solve",
+    "write_mps",
+    "write_smps",
 ]
 
 

@@ -37,6 +37,19 @@ def every(names: Sequence[str], symbol: str, size: int) -> Sequence[str]:
     return names[:size] or [f"{symbol}[{k}]" if symbol else str(k) for k in range(size)]
 
 
+def distinct(names: Iterable[str]) -> list[str]:
+    """The names, with a number after each that repeats an earlier one."""
+    found = list(names)
+    taken, counts = set(found), Counter[str]()
+    for place, name in enumerate(found):
+        counts[name] += 1
+        if counts[name] > 1:
+            while f"{name}#{counts[name]}" in taken:
+                counts[name] += 1
+            found[place] = f"{name}#{counts[name]}"
+    return found
+
+
 def positions(keys: Iterable[object], names: Sequence[str], what: str) -> list[int]:
     """The place of each name. A whole number that is no name is a place itself."""
     counts, places = Counter(names), {name: place for place, name in enumerate(names)}
