@@ -44,6 +44,8 @@ class Shortfall:
     index: Index
     moved: Array  # (m, len(index)): each row's violation
     dual: Array  # (m, len(index)): the derivative of the total by each row's bound
+    is_proved: bool = True
+    """False if they are integer programs whose search was stopped before it found a point."""
 
 
 class Unsolvable(Exception):

@@ -36,7 +36,7 @@ class FeasibilityCuts:
         return np.asarray(connected_components(graph, directed=False)[1][:m])
 
     def cuts(
-        self, span: slice, shortfall: Shortfall, describe: Callable[[int, int], str]
+        self, span: slice, shortfall: Shortfall, describe: Callable[[int, int | None], str]
     ) -> tuple[FeasibilityCut, ...]:
         """`describe` names a scenario and a row."""
         units, cuts = self._subproblems.units, []
@@ -53,4 +53,11 @@ class FeasibilityCuts:
                 normal[np.abs(normal * units.x) < _NOISE] = 0
                 row = int((shortfall.moved[:, k] * inside).argmax())
                 cuts.append(FeasibilityCut(float(amounts[k]), normal, describe(scenario, row)))
+        if not cuts and self._subproblems.scenarios.integer is not None:
+            # Only the integers are at fault, which no plane tells of any other x.
+            place = describe(span.start + int(shortfall.index[0]), None)
+            place += ", with whole integers" if shortfall.is_proved else ", as far as time allowed"
+            cuts = [
+                FeasibilityCut(0.0, np.zeros(len(units.x)), place, is_proved=shortfall.is_proved)
+            ]
         return deepest(cuts)

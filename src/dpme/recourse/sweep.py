@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ MOST_FEASIBILITY_CUTS = 64
 """For each sweep, or one for each entry of x if that is more. Each adds a row to the master."""
 _BY_GROUP = ("values", "gradients", "smoothing", "errors")
 _SWEEP_WORK = 1000.0
-_KERNEL_WORK, _LIBRARY_WORK = (0.5, 0.03), (60.0, 1.0)
+_ENGINE_WORK, _LIBRARY_WORK = {"kernel": (0.5, 0.03), "highs": (50.0, 0.15)}, (60.0, 1.0)
 """For a subproblem, and for each of its entries."""
 _T = TypeVar("_T")
 
@@ -36,6 +37,8 @@ class FeasibilityCut:
     excess: float
     normal: Array
     place: str  # the scenario and row, for messages
+    is_proved: bool = True
+    """False where the search for an integer recourse was stopped."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,10 @@ class Query:
     left is convex in x."""
     checks_rows: bool = True
     """False spares finding `Sweep.violation`, for a caller that has no use for it."""
+    share: float = 1.0
+    """Of the scenarios' integer programs, to be solved. The others are relaxed."""
+    seconds: float = math.inf
+    """For those programs, each of which then gives its best point and its bound."""
 
 
 @dataclass(frozen=True)
@@ -146,7 +153,7 @@ class Facts:
 
         Budgets count this and not the clock, so that results repeat.
         """
-        each, entry = _KERNEL_WORK if self.engine == "kernel" else _LIBRARY_WORK
+        each, entry = _ENGINE_WORK.get(self.engine, _LIBRARY_WORK)
         return _SWEEP_WORK + self.count * (each + entry * self.entries)
 
 
