@@ -8,9 +8,15 @@ def compile_kernel() -> None:
     compiled()
 
 
-def compile_everything() -> None:
-    """The same, for the passes of the whole-problem solver too."""
-    from dpme.engines.kernel.passes import compiled
+def compile_passes(conic: bool) -> None:
+    """The same for the passes of the Schur-complement method."""
+    from dpme.engines.kernel import cones, passes
 
+    passes.compiled()
+    if conic:
+        cones.compiled()
+
+
+def compile_everything() -> None:
     compile_kernel()
-    compiled()
+    compile_passes(conic=True)

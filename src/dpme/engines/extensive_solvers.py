@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from dpme.engines import compile_passes
 from dpme.engines.batch import Engine
 from dpme.engines.clarabel import ClarabelEngine
 from dpme.engines.extensive import Extensive
 from dpme.engines.guards import NearBoundsFirst
 from dpme.engines.highs import HighsEngine
-from dpme.engines.schur.cones import are_supported
 from dpme.engines.selection import FEWEST_FOR_KERNEL
 from dpme.engines.two_stage import TwoStage, TwoStageSolution
 from dpme.model.fields import Array
@@ -79,17 +79,16 @@ def _by_kernel(program: TwoStage) -> Way | str:
         return "there are too few scenarios to batch"
     if first.n + first.m > _MOST_DENSE:
         return "the first stage is large"
-    if not are_supported(first.cones + second.cones):
+    if any(cone.kind == "psd" for cone in first.cones + second.cones):
         return "there are semidefinite cones"
-    from dpme.engines.kernel.passes import lanes_needed
     from dpme.engines.kernel.symbolic import plan_for, suits_kernel
-    from dpme.engines.schur.second_stage import border_of
+    from dpme.engines.schur.second_stage import border_of, bytes_needed
 
     plan = plan_for(second) if suits_kernel(second) else None
     border = plan and border_of(program, plan)
     if not (plan and border):
         return "the scenarios' factors would be dense"
-    size = 8.0 * program.second.count * lanes_needed(plan, len(border.t_col))
+    size = bytes_needed(program, plan)
     if size > MOST_BYTES or not fits(1.5 * size):
         return "the scenarios' factors would not fit in memory"
     description = "one interior-point run over all scenarios, as they are convex and fit in memory"
@@ -98,14 +97,15 @@ def _by_kernel(program: TwoStage) -> Way | str:
 
 def _interior(program: TwoStage, plan: Any, border: Any, limits: Limits) -> TwoStageSolution | None:
     began = time.perf_counter()
-    from dpme.engines.kernel.passes import compiled
     from dpme.engines.schur import interior
+    from dpme.engines.schur.second_stage import SecondStage
 
-    compiled()
+    compile_passes(conic=bool(program.first.pattern.cones or program.second.pattern.cones))
     limits.loaded(time.perf_counter() - began)
     with ThreadPoolExecutor(limits.threads) as pool, np.errstate(all="ignore"):
-        workers = pool if limits.threads > 1 else None
-        return interior.solve(program, plan, border, workers, limits.tol, limits.report)
+        second = SecondStage(program, plan, border, pool if limits.threads > 1 else None)
+        first = interior.solve(program, second, limits.tol, limits.report)
+    return TwoStageSolution(*first, second.kept) if first and second.kept else None
 
 
 def _clarabel(seconds: float) -> Engine:

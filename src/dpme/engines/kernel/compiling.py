@@ -29,12 +29,21 @@ def source_version() -> str:
 
 def compile_entry_point(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     """The function for these argument types, which runs without Python's lock."""
+    return _compile(functools.partial(numba.njit, signature, nogil=True), function)
+
+
+def compile_callback(function: Callable[..., Any], signature: Any) -> Any:
+    """The same as a C function, which has an `address`."""
+    return _compile(functools.partial(numba.cfunc, signature, error_model="numpy"), function)
+
+
+def _compile(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
     try:
         with event.install_listener("numba:compile", _Announce()):
-            return numba.njit(signature, nogil=True, cache=True)(function)
+            return compiler(cache=True)(function)
     except (RuntimeError, OSError):  # Numba found no writable folder, or the disk refused a file.
         _say_once(_IN_MEMORY)
-        return numba.njit(signature, nogil=True)(function)
+        return compiler()(function)
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from dpme.engines.kernel.symbolic import FactorPlan, plan_for, without_upper_bou
 from dpme.engines.kernel.workspace import (
     aligned,
     carve,
-    layout,
+    lanes_needed,
     load_programs,
     store_solutions,
     unchecked,
@@ -75,7 +75,7 @@ def _solve(plan: FactorPlan, batch: Batch) -> Solution:
     compiled()(
         plan,
         tuple(padded(a, count) for a in data),
-        aligned(layout(plan)["end"]),
+        aligned(lanes_needed(plan)),
         v,
         dual,
         gap,

@@ -15,16 +15,21 @@ _CANCELLED = 1e-16
 
 
 @step
+def columns_at(w: Work, is_of_variables: bool) -> Any:
+    return w.V if is_of_variables else w.K
+
+
+@step
 def gather(plan: FactorPlan, w: Work, run: int, pivot: Any, rhs: Any) -> tuple[Any, Any, Any]:
     """Eliminate a run of earlier unknowns from a pivot and a right-hand side.
 
     Also return those unknowns' terms in the residual.
     """
-    terms = full(0.0)
+    K, terms = columns_at(w, not run & 1), full(0.0)
     for e in run_of(plan.first_earlier, run):
         p, j = plan.earlier[e], plan.earlier_column[e]
-        multiple = w.K[p] * w.K[plan.entries + j]
-        pivot -= multiple * w.K[p]
+        multiple = K[p] * w.K[plan.entries + j]
+        pivot -= multiple * K[p]
         rhs -= multiple * w.rhs[j]
         terms += w.A[p] * w.u[j]
     return pivot, rhs, terms
@@ -33,12 +38,12 @@ def gather(plan: FactorPlan, w: Work, run: int, pivot: Any, rhs: Any) -> tuple[A
 @step
 def finish_column(plan: FactorPlan, w: Work, j: int) -> None:
     """Eliminate all earlier unknowns from column j's entries below the diagonal."""
-    K = w.K
     for p in run_of(plan.start, j):
         entry = w.K0[p] if j < plan.variables or plan.is_coupled else full(0.0)
         for e in run_of(plan.first_update, p):
-            entry -= K[plan.left[e]] * K[plan.right[e]] * K[plan.entries + plan.through[e]]
-        K[p] = entry
+            K = columns_at(w, plan.through[e] < plan.variables)
+            entry -= K[plan.left[e]] * K[plan.right[e]] * w.K[plan.entries + plan.through[e]]
+        columns_at(w, j < plan.variables)[p] = entry
 
 
 @step
@@ -54,15 +59,17 @@ def factor_rows(plan: FactorPlan, w: Work) -> None:
 @step
 def forward(plan: FactorPlan, w: Work, run: int, value: Any) -> Any:
     """Eliminate a run of earlier unknowns from an entry of a right-hand side that du holds."""
+    K = columns_at(w, not run & 1)
     for e in run_of(plan.first_earlier, run):
         j = plan.earlier_column[e]
-        value -= w.K[plan.earlier[e]] * w.K[plan.entries + j] * w.du[j]
+        value -= K[plan.earlier[e]] * w.K[plan.entries + j] * w.du[j]
     return value
 
 
 @step
 def backward(plan: FactorPlan, w: Work, j: int, value: Any) -> Any:
     """Entry j of the solution, from its later entries in du and the eliminated right-hand side."""
+    K = columns_at(w, j < plan.variables)
     for p in run_of(plan.start, j):
-        value -= w.K[p] * w.du[plan.row[p]]
+        value -= K[p] * w.du[plan.row[p]]
     return value * w.K[plan.entries + j]

@@ -19,7 +19,10 @@ intrinsic: Any = extending.intrinsic
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
+_FRACTION_BITS, _BIAS = 52, 1023
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
 
 class LanesType(types.Type):
@@ -34,6 +37,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _lanes = LanesType()
+LANES_POINTER = types.CPointer(_lanes)
 
 
 def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
@@ -64,10 +68,25 @@ def _binary(emit: Callable[..., Any], *operators: Any) -> Any:
     return operation
 
 
-def _absolute(builder: Any, a: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{WIDTH}f64")
-    return builder.call(function, [a])
+def _of_llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any) -> Any:
+        kind, symbol = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{WIDTH}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), [a])
+
+    return emit
+
+
+def _exponent(builder: Any, a: Any) -> Any:
+    """The whole k that puts a / 2^k between the roots of 1/2 and 2."""
+    bits = builder.sub(builder.bitcast(a, _BITS), _BITS([_BITS_OF_ROOT_HALF] * WIDTH))
+    return builder.sitofp(builder.ashr(bits, _BITS([_FRACTION_BITS] * WIDTH)), _VECTOR)
+
+
+def _power_of_two(builder: Any, k: Any) -> Any:
+    """For a whole k. The sum leaves the biased exponent in the lowest bits."""
+    biased = builder.fadd(k, _VECTOR([2.0**_FRACTION_BITS + _BIAS] * WIDTH))
+    bits = builder.shl(builder.bitcast(biased, _BITS), _BITS([_FRACTION_BITS] * WIDTH))
+    return builder.bitcast(bits, _VECTOR)
 
 
 def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
@@ -77,13 +96,16 @@ def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 _binary(lambda code, a, b: code.fadd(a, b, flags=_FUSE), operator.add, operator.iadd)
 _binary(lambda code, a, b: code.fsub(a, b, flags=_FUSE), operator.sub, operator.isub)
 _binary(lambda code, a, b: code.fmul(a, b, flags=_FUSE), operator.mul, operator.imul)
-_binary(lambda code, a, b: code.fdiv(a, b), operator.truediv)
+_binary(lambda code, a, b: code.fdiv(a, b), operator.truediv, operator.itruediv)
 
 # Where either argument is NaN, these two give the second.
 larger = _binary(lambda code, a, b: _if_less(code, b, a, a, b))
 smaller = _binary(lambda code, a, b: _if_less(code, a, b, a, b))
 full = intrinsic(lambda _, a: _lanewise(lambda code, a: a)(a))
-magnitude = intrinsic(lambda _, a: _lanewise(_absolute)(a))
+magnitude = intrinsic(lambda _, a: _lanewise(_of_llvm("fabs"))(a))
+root = intrinsic(lambda _, a: _lanewise(_of_llvm("sqrt"))(a))
+exponent = intrinsic(lambda _, a: _lanewise(_exponent)(a))
+power_of_two = intrinsic(lambda _, a: _lanewise(_power_of_two)(a))
 if_less = intrinsic(lambda _, a, b, then, otherwise: _lanewise(_if_less)(a, b, then, otherwise))
 
 
@@ -95,6 +117,20 @@ def any_positive(_: Any, a: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(a), generate
+
+
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    """The sum over the lanes, by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums, order = values[0], ir.VectorType(ir.IntType(32), WIDTH)
+        for apart in (WIDTH >> k for k in range(1, WIDTH.bit_length())):
+            others = builder.shuffle_vector(sums, sums, order([i ^ apart for i in range(WIDTH)]))
+            sums = builder.fadd(sums, others)
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float64(a), generate
 
 
 def _data(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -115,7 +151,26 @@ def pointer(_: Any, array: Any) -> Any:
 @intrinsic
 def lanes_at(_: Any, array: Any, offset: Any) -> Any:
     """An array's data from a vector-aligned offset on, as a sequence of lanes."""
-    return types.CPointer(_lanes)(array, types.intp), _vector_at
+    return LANES_POINTER(array, types.intp), _vector_at
+
+
+@intrinsic
+def skip(_: Any, lanes: Any, count: Any) -> Any:
+    """A sequence of lanes from entry `count` on."""
+    return lanes(lanes, types.intp), lambda _, builder, __, values: builder.gep(
+        values[0], values[1:]
+    )
+
+
+@intrinsic
+def call(_: Any, address: Any, task: Any, table: Any, lanes: Any) -> Any:
+    """Call the C function at an address."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(values[0].type, [value.type for value in values[1:]])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
+
+    return types.intp(types.intp, types.intp, table, lanes), generate
 
 
 @intrinsic

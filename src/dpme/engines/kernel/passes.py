@@ -1,179 +1,155 @@
-"""Runs the passes of `coupled.py` over all scenarios, whose state it keeps."""
-
-from __future__ import annotations
+"""The compiled passes over a run of scenarios: which steps of `coupled.py` each one takes."""
 
 import functools
-from collections.abc import Callable
-from concurrent.futures import Executor
-from enum import IntFlag
 from typing import Any, NamedTuple
 
 import numba
-import numpy as np
 
-from dpme.engines.batch import Batch, Solution
-from dpme.engines.kernel import coupled
+from dpme.engines.kernel import cones, coupled
 from dpme.engines.kernel.border import Border
 from dpme.engines.kernel.compiling import compile_entry_point, source_version
 from dpme.engines.kernel.coupled import Coupling
-from dpme.engines.kernel.engine import PLAN_TYPE, padded
+from dpme.engines.kernel.engine import PLAN_TYPE
 from dpme.engines.kernel.interior import start_point
-from dpme.engines.kernel.lanes import WIDTH, lanes_at, load, pointer, smaller, store
+from dpme.engines.kernel.lanes import WIDTH, call, full, lanes_at, larger, pointer, skip, smaller
+from dpme.engines.kernel.panel import TILE, add_product
 from dpme.engines.kernel.symbolic import FactorPlan
-from dpme.engines.kernel.workspace import (
-    aligned,
-    carve,
-    layout,
-    load_programs,
-    read_lanes,
-    step,
-    unchecked,
-)
-from dpme.model.fields import Array, Index
+from dpme.engines.kernel.workspace import Work, load_programs, read_lanes, step, unchecked
 
-_CHUNK_WORK = 10**6
-"""Lane operations in a chunk's factorisation. Less is not worth a thread."""
-_MOST_CHUNKS = 32
-_FIGURES = 6
+START, LINEARISE, CORRECT, COMPLETE = range(4)
 
 
-class Task(IntFlag):
-    """The steps of a pass, in the order in which it takes them."""
+class Scalars(NamedTuple):
+    """Where each of a scenario's own numbers lies, in the field `scalars`."""
 
-    START = 1
-    LINEARISE = 2
-    PREDICT = 4
-    DIRECTION = 8
-    CORRECT = 16
-
-
-_START, _LINEARISE, _PREDICT, _DIRECTION, _CORRECT = map(int, Task)  # Numba takes plain numbers.
-
-
-class Sums(NamedTuple):
-    """What the scenarios add to the first stage."""
-
-    gradient: Array
-    pull: Array  # the change in that gradient, if the scenarios step and x stays
-    complement: Array  # at the border's places
+    weight: int = 0
+    reach: int = 1  # the usual size of its variables
+    primal_length: int = 2
+    dual_length: int = 3
+    gap: int = 4
+    objective: int = 5
+    inexactness: int = 6
+    primal: int = 7
+    dual: int = 8
 
 
-def lanes_needed(plan: FactorPlan, t_entries: int) -> int:
-    """For each scenario."""
-    return layout(plan)["end"] + plan.unknowns + plan.bounds + t_entries
+AT = Scalars()
+FIELDS = (*Work._fields, *Coupling._fields, "scalars", "panel")
+_COUPLING, _SCALARS, _PANEL = map(FIELDS.index, ("T", "scalars", "panel"))
+RHO, DELTA = 1e-8, 1e-9
+"""They regularise the Newton matrix only, not the residuals, so neither moves the solution."""
 
 
-class Passes:
-    """Chunks do not depend on the number of threads and are summed in order, so no result does."""
+class Conic(NamedTuple):
+    """How the cones' state meets the Newton system."""
 
-    def __init__(
-        self,
-        plan: FactorPlan,
-        border: Border,
-        batch: Batch,
-        t: Array,
-        weight: Array,
-        width: int,
-        pool: Executor | None,
-    ) -> None:
-        self.plan, self.border, self._count = plan, border, batch.count
-        blocks, self._size = -(-batch.count // WIDTH), lanes_needed(plan, len(t))
-        self._memory = aligned(blocks * self._size)
-        self._lanes = self._memory.reshape(blocks, self._size, WIDTH)
-        self._offsets = layout(plan)
-        self._offsets["residual"] = self._offsets["end"]
-        data = (batch.c, batch.a, batch.h, batch.lo, batch.hi, batch.row_lo, batch.row_hi, t)
-        self._data = tuple(padded(array, blocks * WIDTH) for array in data)
-        self._given = np.zeros((5, blocks * WIDTH))  # the weights, rho, delta, and both lengths
-        self._given[0, : batch.count] = weight
-        self._figures = np.empty((_FIGURES, blocks * WIDTH))
-        self.figures = self._figures[:, : batch.count]
-        """What `coupled.linearise` or `coupled.direction` last returned, by scenario."""
-
-        work = blocks * (len(plan.left) + len(border.s_left) + self._size)
-        chunks = int(np.clip(work // _CHUNK_WORK, 1, min(blocks, _MOST_CHUNKS)))
-        self._ends, self._width = np.linspace(0, blocks, chunks + 1).astype(int), width
-        self._map: Callable[..., Any] = pool.map if pool and chunks > 1 else map
-
-    def start(self, least_price: float) -> Array:
-        """Load the programs. Return the size of each one's first point."""
-        self.run(Task.START, np.empty(0), least_price)
-        self._data = (np.empty((0, 1)),) * len(self._data)
-        return self.figures[0].copy()
-
-    def prepare(self, steps: Array, rho: Array, delta: Array) -> None:
-        """Set each scenario's lengths for the step that `LINEARISE` takes, and its regularisers."""
-        self._given[1:, : self._count] = rho, delta, *steps
-        self._given[1:, self._count :] = self._given[1:, self._count - 1, None]
-
-    def run(self, task: Task, x: Array, target: float = 0.0) -> Sums:
-        """`x` is the first stage's point, or for `DIRECTION` its step.
-
-        `target` is the product s * z that `CORRECT` aims for, or the least price for `START`.
-        """
-        width, factors = self._width, Task.LINEARISE in task
-        count = 2 * width + len(self.border.s_row) * factors
-
-        def run(begin: int, end: int) -> Array:
-            scratch = aligned(count + 2 * len(self.border.b_of_t) * factors)
-            state = (self._data, self._memory, scratch, self._given, target, x, self._figures)
-            compiled()(self.plan, self.border, int(task), begin, end, self._size, width, *state)
-            return np.asarray(scratch[: count * WIDTH].reshape(-1, WIDTH) @ np.ones(WIDTH))
-
-        parts = self._map(run, self._ends[:-1].tolist(), self._ends[1:].tolist())
-        total = sum(parts, next(parts))
-        return Sums(total[:width], total[width : 2 * width], total[2 * width :])
-
-    def get(self, field: str, index: Index) -> Array:
-        """Some entries of a field of `Work`, or of the residual, as (len(index), S)."""
-        lanes = self._lanes[:, self._offsets[field] + index]
-        return lanes.transpose(1, 0, 2).reshape(len(index), self._given.shape[1])[:, : self._count]
-
-    def put(self, field: str, index: Index, values: Array) -> None:
-        if spare := self._given.shape[1] - self._count:
-            values = np.hstack([values, values[:, -1:].repeat(spare, axis=1)])
-        lanes = values.reshape(len(index), -1, WIDTH).transpose(1, 0, 2)
-        self._lanes[:, self._offsets[field] + index] = lanes
-
-    def solution(self) -> Solution:
-        v, minus_dual = self.get("u", self.plan.variable_at), self.get("u", self.plan.row_at)
-        return Solution(v, -minus_dual, np.ones(self._count, dtype=bool))
+    steps: int  # the address of `cones.compiled`, or 0 without cones
+    table: Any
+    row_at: Any  # the unknown of each conic row
+    scaling_at: Any  # the entry of K for each one of H
 
 
 @step
-def _bare(border: Border) -> Border:
+def _bare(b: Border) -> Border:
     return Border(
-        border.first,
-        pointer(border.t_first),
-        pointer(border.t_col),
+        b.first,
+        b.first_row_entry,
+        b.places,
+        b.dense_count,
+        b.panel_blocks,
+        pointer(b.t_first),
+        pointer(b.t_col),
         None,
-        pointer(border.b_first),
-        pointer(border.b_of_t),
-        pointer(border.b_first_update),
-        pointer(border.b_factor),
-        pointer(border.b_earlier),
-        pointer(border.s_first),
-        pointer(border.s_left),
-        pointer(border.s_right),
+        pointer(b.b_first),
+        pointer(b.b_of_t),
+        pointer(b.b_first_update),
+        pointer(b.b_factor),
+        pointer(b.b_earlier),
+        pointer(b.s_first),
+        pointer(b.s_left),
+        pointer(b.s_right),
         None,
         None,
+        pointer(b.dense_rows),
+        None,
+        pointer(b.b_in_panel),
     )
 
 
 @step
-def _coupling(plan: FactorPlan, border: Border, memory: Any, scratch: Any, width: int) -> Coupling:
-    T = len(memory) - WIDTH * len(border.t_col)
-    aim, B = T - WIDTH * plan.bounds, WIDTH * (2 * width + len(border.s_row))
-    return Coupling(
-        lanes_at(memory, aim - WIDTH * plan.unknowns),
-        lanes_at(memory, aim),
-        lanes_at(memory, T),
-        lanes_at(scratch, B),
-        lanes_at(scratch, B + WIDTH * len(border.b_of_t)),
-        lanes_at(scratch, 2 * WIDTH * width),
-        lanes_at(scratch, 0),
-        lanes_at(scratch, WIDTH * width),
+def _field(memory: Any, places: Any, k: int, block: int) -> Any:
+    return skip(memory, places[2 * k] + block * places[2 * k + 1])
+
+
+@step
+def _fields(memory: Any, places: Any, k: int, block: int) -> Any:
+    """Four, from field k on."""
+    first, second = _field(memory, places, k, block), _field(memory, places, k + 1, block)
+    return first, second, _field(memory, places, k + 2, block), _field(memory, places, k + 3, block)
+
+
+@step
+def _carve(memory: Any, places: Any, block: int) -> tuple[Work, Coupling]:
+    work = _fields(memory, places, 0, block) + _fields(memory, places, 4, block)
+    rest = _fields(memory, places, 8, block) + _fields(memory, places, 12, block)
+    own = _fields(memory, places, _COUPLING, block) + _fields(memory, places, _COUPLING + 4, block)
+    return Work(*(work + rest)), Coupling(*own)
+
+
+@step
+def _run_cones(conic: Conic, c: Coupling, task: int, length: Any) -> cones.State:
+    c.cones[cones.LENGTH] = length
+    call(conic.steps, task, pointer(conic.table), c.cones)
+    return cones.state_in(c.cones, len(conic.row_at))
+
+
+@step
+def _scale_cones(conic: Conic, w: Work, c: Coupling, length: Any) -> Any:
+    """Return their sum of s'z."""
+    state = _run_cones(conic, c, cones.SCALE, length)
+    for k, i in enumerate(conic.row_at):
+        c.of_cones[i] = state.s[k]
+    for k, p in enumerate(conic.scaling_at):
+        w.K0[p] = -1.0 * state.H[k]
+    return c.cones[cones.GAP]
+
+
+@step
+def _step_cones(conic: Conic, w: Work, c: Coupling, longest: Any) -> Any:
+    """Return the length that stays inside them."""
+    dz = cones.state_in(c.cones, len(conic.row_at)).dz
+    for k, i in enumerate(conic.row_at):
+        dz[k] = -1.0 * w.du[i]
+    _run_cones(conic, c, cones.DIRECTION, smaller(cones.LONGEST, longest))
+    return c.cones[cones.LENGTH]
+
+
+@step
+def _correct_cones(conic: Conic, c: Coupling, target: float, share: Any) -> None:
+    c.cones[cones.TARGET] = full(target)
+    state = _run_cones(conic, c, cones.CORRECT, share)
+    for k, i in enumerate(conic.row_at):
+        c.of_cones[i] = state.correction[k]
+
+
+@step
+def _linearise(
+    plan: FactorPlan, border: Border, w: Work, c: Coupling, x: Any, own: Any, of_cones: Any
+) -> None:
+    rho, delta = RHO / own[AT.reach], DELTA * own[AT.reach]
+    gap, objective, inexactness, primal, dual, usual = coupled.factor_variables(
+        plan, border, w, c, x, rho
     )
+    of_rows, worst_row = coupled.factor_rows(plan, border, w, c, x, delta, usual)
+    own[AT.gap], own[AT.objective] = gap + of_cones, objective
+    own[AT.inexactness], own[AT.reach] = inexactness + of_rows, 1.0 + usual
+    own[AT.primal], own[AT.dual] = larger(primal, worst_row), dual
+
+
+@step
+def _multiply_panel(border: Border, panel: Any, blocks: int, product: Any) -> None:
+    depth, filled = border.dense_count * border.panel_blocks, border.dense_count * blocks
+    add_product(panel, len(product), depth, filled, pointer(product))
 
 
 @functools.cache
@@ -183,53 +159,66 @@ def compiled() -> Any:
     def run_pass(
         whole_plan: FactorPlan,
         whole_border: Border,
+        conic: Conic,
+        data: Any,
+        memory: Any,
+        places: Any,
+        product: Any,
         task: int,
         begin: int,
         end: int,
-        size: int,
-        width: int,
-        data: Any,
-        memory: Any,
-        scratch: Any,
-        given: Any,
+        point: Any,
         target: float,
-        x: Any,
-        figures: Any,
     ) -> int:
-        plan, border, count = unchecked(whole_plan), _bare(whole_border), given.shape[1]
+        """Field k of block b starts at lane places[2k] + b * places[2k + 1] of the memory."""
+        plan, border, x = unchecked(whole_plan), _bare(whole_border), pointer(point)
+        lanes, starts = lanes_at(memory, 0), pointer(places)
         for block in range(begin, end):
-            own, at = memory[block * size * WIDTH : (block + 1) * size * WIDTH], block * WIDTH
-            w, c = carve(plan, own), _coupling(plan, whole_border, own, scratch, width)
-            weight = load(given, at)
-            if task & _START:
-                load_programs(whole_plan, w, data[:7], at, True)
+            (w, c), own = _carve(lanes, starts, block), _field(lanes, starts, _SCALARS, block)
+            weight = own[AT.weight]
+            if task == START:
+                load_programs(whole_plan, w, data[:7], block * WIDTH, True)
                 for e, source in enumerate(whole_border.t_source):
-                    c.T[e] = read_lanes(data[7], source, at)
+                    c.T[e] = read_lanes(data[7], source, block * WIDTH)
                 coupled.loosen_bounds(plan, w)
-                store(figures, at, start_point(plan, w, target))
-            if task & _LINEARISE:
-                coupled.advance(plan, w, load(given, 3 * count + at), load(given, 4 * count + at))
-                rho, delta = load(given, count + at), load(given, 2 * count + at)
-                found = coupled.linearise(plan, border, w, c, pointer(x), rho, delta)
-                for k in range(len(found)):
-                    store(figures, k * count + at, found[k])
+                own[AT.reach] = start_point(plan, w, target)
+            elif task == LINEARISE:
+                length = own[AT.primal_length]
+                coupled.advance(plan, w, length, own[AT.dual_length])
+                gap = _scale_cones(conic, w, c, length) if conic.steps else full(0.0)
+                _linearise(plan, border, w, c, x, own, gap)
                 coupled.add_to_x(plan, border, c, w.u, weight, c.gradient)
-                coupled.add_complement(plan, border, w, c, len(whole_border.s_row), weight)
-            if task & _PREDICT:
-                coupled.aim_at_zero(plan, c)
-            if task & _DIRECTION:
-                primal, dual = coupled.direction(plan, border, w, c, pointer(x))
-                store(figures, at, primal)
-                store(figures, count + at, dual)
-            if task & _CORRECT:
-                reached = smaller(load(figures, at), load(figures, count + at))
-                coupled.aim_past_predictor(plan, w, c, target, reached)
-            if task & (_PREDICT | _CORRECT):
-                coupled.eliminate(plan, border, w, c)
+                coupled.add_complement(plan, border, w, c, weight)
+                panel, slot = (
+                    _field(lanes, starts, _PANEL, 0),
+                    (block - begin) % border.panel_blocks,
+                )
+                own_part = skip(panel, TILE * border.dense_count * slot)
+                coupled.write_dense_rows(plan, border, w, c, weight, own_part)
+                if slot == border.panel_blocks - 1 or block == end - 1:
+                    _multiply_panel(border, panel, slot + 1, product)
+            else:
+                coupled.step_rows(plan, border, w, c, x)
+                if task == CORRECT:
+                    primal, dual = coupled.predict(plan, border, w)
+                else:
+                    primal, dual = coupled.complete(plan, border, w)
+                if conic.steps:
+                    primal = dual = _step_cones(conic, w, c, smaller(primal, dual))
+                own[AT.primal_length], own[AT.dual_length] = primal, dual
+                if task == CORRECT:
+                    share = smaller(coupled.TRUST * smaller(primal, dual), 1.0)
+                    if conic.steps:
+                        _correct_cones(conic, c, target, share)
+                    coupled.correct(plan, w, c, target, share)
+            if task in (LINEARISE, CORRECT):
+                coupled.step_at_rest(plan, border, w)
                 coupled.add_to_x(plan, border, c, w.du, weight, c.pull)
         return len(version)  # See `source_version`.
 
-    real, table = numba.float64[::1], numba.float64[:, ::1]
-    border = numba.types.NamedTuple([numba.intp] + [numba.int32[::1]] * 13, Border)
-    state = (numba.types.UniTuple(table, 8), real, real, table, numba.float64, real, table)
-    return compile_entry_point(run_pass, (PLAN_TYPE, border, *[numba.intp] * 5, *state))
+    real, table, index = numba.float64[::1], numba.float64[:, ::1], numba.int32[::1]
+    border = numba.types.NamedTuple([numba.intp] * 5 + [index] * 16, Border)
+    conic = numba.types.NamedTuple([numba.intp, real, index, index], Conic)
+    state = (numba.types.UniTuple(table, 8), real, numba.intp[::1], table)
+    task = (numba.intp, numba.intp, numba.intp, real, numba.float64)
+    return compile_entry_point(run_pass, (PLAN_TYPE, border, conic, *state, *task))

@@ -21,7 +21,8 @@ class Work(NamedTuple):
 
     K0: Any  # [H A'; A 0], in the plan's layout
     K: Any  # its factor
-    A: Any  # K0's entries off the diagonal, which live in K if factoring leaves them alone
+    V: Any  # the factor's columns for the variables, which need not lie with the rest
+    A: Any  # K0's entries off the diagonal, which live in V if factoring leaves them alone
     # One for each unknown:
     cost: Any  # c, then minus the rows' right-hand sides
     u: Any  # v, then minus the rows' multipliers
@@ -38,11 +39,9 @@ class Work(NamedTuple):
     inverse_s: Any
 
 
-def layout(plan: FactorPlan) -> dict[str, int]:
-    """Where `carve` puts the fields that are read from outside, in lanes."""
-    cost = 2 * (plan.entries + plan.unknowns)
-    u, du, end = (cost + count * plan.unknowns for count in (1, 3, 4))
-    return {"K0": 0, "cost": cost, "u": u, "du": du, "end": end + 5 * plan.bounds}
+def lanes_needed(plan: FactorPlan) -> int:
+    """By `carve`."""
+    return 2 * plan.entries + 6 * plan.unknowns + 5 * plan.bounds
 
 
 def aligned(lanes: int) -> np.ndarray:
@@ -63,7 +62,7 @@ def carve(plan: FactorPlan, memory: Any) -> Work:
     at += 4 * vector
     limit, s, z = lanes_at(memory, at), lanes_at(memory, at + side), lanes_at(memory, at + 2 * side)
     dz, ds = lanes_at(memory, at + 3 * side), lanes_at(memory, at + 4 * side)
-    return Work(K0, K, A, cost, u, rhs, du, rhs, du, limit, s, z, dz, ds, ds)
+    return Work(K0, K, K, A, cost, u, rhs, du, rhs, du, limit, s, z, dz, ds, ds)
 
 
 @step

@@ -43,9 +43,9 @@ class FirstStage:
         self._z, self.degree, self._cones = price * reach / self._s, len(self._s), None
         if p.cones:
             self._conic = np.arange(p.m - cone_rows(p.cones), p.m)
-            self._cones = Cones(p.cones, np.array([reach]), np.array([price]))
-            self.dual[self._conic] = self._cones.z[:, 0]
-            self.degree += self._cones.degree
+            self._cones = Cones(p.cones, reach, price)
+            self.dual[self._conic] = self._cones.z
+            self.degree += self._cones.shapes.degree
 
     @property
     def x(self) -> Array:
@@ -75,10 +75,10 @@ class FirstStage:
         K[np.ix_(self._places, self._places)] += complement
         gap = s @ z
         if self._cones is not None:
-            rows, cols = n + self._conic[self._cones.pairs]
-            K[rows, cols] = K[cols, rows] = K[rows, cols] - self._cones.linearise()[:, 0]
-            self._rows[self._conic] -= self._cones.s[:, 0]
-            gap += self._cones.s[:, 0] @ self._cones.z[:, 0]
+            rows, cols = n + self._conic[self._cones.shapes.pairs]
+            K[rows, cols] = K[cols, rows] = K[rows, cols] - self._cones.linearise()
+            self._rows[self._conic] -= self._cones.s
+            gap += self._cones.s @ self._cones.z
         self._balance = 1 / np.sqrt(np.maximum(np.abs(K).max(axis=1), rho))
         self._factor = lapack.dgetrf(K * self._balance * self._balance[:, None])[:2]
 
@@ -105,14 +105,14 @@ class FirstStage:
     def predict(self) -> None:
         self._aim, self._pull = np.zeros(len(self._s)), np.zeros(len(self._rows))
         if self._cones is not None:
-            self._pull[self._conic] = self._cones.predict()[:, 0]
+            self._pull[self._conic] = self._cones.s
 
     def correct(self, target: float, reached: float) -> None:
         """`reached` is the predictor's length."""
         share = min(1.0, TRUST * reached)
         self._aim = target - share * self._ds * self._dz
         if self._cones is not None:
-            self._pull[self._conic] = self._cones.correct(target, share)[:, 0]
+            self._pull[self._conic] = self._cones.s + self._cones.correct(target, share)
 
     def direction(self, pull: Array) -> tuple[float, float]:
         """`pull` is what the scenarios' step adds to their sums. Return the longest lengths."""
@@ -129,9 +129,7 @@ class FirstStage:
         self._dz = dz = (self._aim - z * ds) / s - z
         primal, dual = -1 / (ds / s).min(initial=-0.5), -1 / (dz / z).min(initial=-0.5)
         if self._cones is not None:
-            primal = dual = self._cones.direction(
-                self._d_dual[self._conic, None], min(primal, dual)
-            )
+            primal = dual = self._cones.direction(self._d_dual[self._conic], min(primal, dual))
         return primal, dual
 
     def advance(self, primal: float, dual: float) -> None:

@@ -7,23 +7,19 @@ scenario's barrier has its weight, so that all aim for the same product s * z in
 
 import math
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
 
-from dpme.engines.kernel.border import Border
-from dpme.engines.kernel.symbolic import FactorPlan
+from dpme.engines.kernel.passes import DELTA, RHO
 from dpme.engines.schur.first_stage import FirstStage
-from dpme.engines.schur.second_stage import SecondStage
-from dpme.engines.two_stage import Figures, TwoStage, TwoStageSolution
+from dpme.engines.schur.second_stage import Damping, Lengths, Move, SecondStage
+from dpme.engines.two_stage import Figures, TwoStage
 from dpme.model.fields import Array
 
 Report = Callable[[Array, float], None]
 """Hears each iteration's x and objective, and may raise to stop."""
 
-_RHO, _DELTA = 1e-8, 1e-9
-"""They regularise the Newton matrix only, not the residuals, so neither moves the solution."""
 _FEASIBLE, _STATIONARY = 2e-8, 1e-7
 _WORTH_JUDGING = 1e3
 """The judge weighs the residuals for itself, so it is shown a point with so many times these."""
@@ -48,49 +44,42 @@ class _Caution:
     first_price: float
     """Over the first stage's costs, which the scenarios' multipliers must come to balance."""
     most_centring: float
-    damping: float
-    damping_when_blocked: float
+    damping: Damping
     patience: int
     """Iterations allowed for the errors to fall by the factor `_PROGRESS`."""
 
-    def damped(self, lengths: Array) -> Array:
-        """Stay further from the boundary the shorter the step is."""
-        share = self.damping - self.damping_when_blocked * (1 - np.minimum(lengths, 1))
-        return np.asarray(np.minimum(lengths * share, 1))
 
-
-_POLYHEDRAL = _Caution(1.0, 0.3, 0.9995, 0.05, 15)
+_POLYHEDRAL = _Caution(1.0, 0.3, Damping(0.9995, 0.05), 15)
 """A few of many scenarios always cut a step short. More care for their sake only slows all."""
-_CONIC = _Caution(30.0, 0.6, 0.99, 0.5, 25)
+_CONIC = _Caution(30.0, 0.6, Damping(0.99, 0.5), 25)
 """An iterate near a curved boundary can only creep along it, so these stay well inside."""
 
 
 def solve(
-    program: TwoStage,
-    plan: FactorPlan,
-    border: Border,
-    pool: Executor | None,
-    tol: float,
-    report: Report,
-) -> TwoStageSolution | None:
-    """To a relative gap of `tol`. None if the run gets nowhere, as on an infeasible problem."""
+    program: TwoStage, second: SecondStage, tol: float, report: Report
+) -> tuple[Array, Array] | None:
+    """x and its rows' multipliers, to a relative gap of `tol`. `second` keeps the rest.
+
+    Return None if the run gets nowhere, as on an infeasible problem.
+    """
     batches = program.first, program.second
     is_conic = any(batch.pattern.cones for batch in batches)
     is_linear = not is_conic and not any(batch.h.size for batch in batches)
     caution = _CONIC if is_conic else _POLYHEDRAL
     price = caution.first_price * np.abs(program.first.c).max(initial=1)
-    second = SecondStage(program, plan, border, pool, price)
+    reach, move = second.start(price), Move(0.0, 0.0, caution.damping)
     # With one scenario's weight, x hugs its bounds and the first steps shrink as 1 / S. With the
     # weight of all, it stays far inside them until late. The root takes the fewest iterations.
     weight = 1 / math.sqrt(len(program.weight))
-    first = FirstStage(program.first, program.linking_rows, second.reach, weight * price)
+    first = FirstStage(program.first, program.linking_rows, reach, weight * price)
     degree = max(second.degree + weight * first.degree, 1)
     best, best_rank, least_excess, length = None, (True, _WORTH_JUDGING), _WORTH_JUDGING, 0.5
     mark, idle = math.inf, 0
 
     for iteration in range(_MOST_ITERATIONS):
-        figures, gradient, complement, pull = second.linearise(first.border, _RHO, _DELTA)
-        figures += first.linearise(gradient, complement, _RHO / second.reach, _DELTA * second.reach)
+        sums = second.linearise(first.border, move)
+        rho, delta = RHO / sums.reach, DELTA * sums.reach
+        figures = sums.figures + first.linearise(sums.gradient, sums.complement, rho, delta)
         report(first.x, figures.objective + program.constant)
         excess, error = _excess(figures, program, tol), figures.gap + figures.inexactness
         idle = 0 if error < _PROGRESS * mark or excess < _PROGRESS * least_excess else idle + 1
@@ -98,7 +87,8 @@ def solve(
         # The judge may forgive a residual, but never a gap.
         rank = error > _allowed(figures, program, tol), excess
         if excess < _WORTH_JUDGING and rank < best_rank:
-            best, best_rank = TwoStageSolution(first.x, first.dual, second.solution()), rank
+            best, best_rank = (first.x, first.dual), rank
+            second.keep()
         least_excess = min(least_excess, excess)
         patience = _PATIENCE_WHEN_DONE if least_excess <= 1 else caution.patience
         is_stuck = idle >= patience or not length > 0
@@ -109,36 +99,29 @@ def solve(
         gap = min((1 - length) ** 2, caution.most_centring) * figures.gap
         target = max(gap, _LEAST_GAP * _allowed(figures, program, tol)) / degree
         first.predict()
-        reached = first.direction(pull)
+        reached = first.direction(sums.pull)
         pull = second.correct(first.d_border, target)
         first.correct(weight * target, min(reached))
         reached = first.direction(pull)
         are_apart = is_linear or (not is_conic and iteration < _SEPARATE_STEPS)
-        primal, dual, duals = _lengths(
-            reached, second.direction(first.d_border), are_apart, caution
-        )
-        first.advance(primal, dual)
-        second.advance(primal, duals)
-        length = min(primal, dual)
+        move = _move(reached, second.complete(first.d_border), are_apart, caution.damping)
+        first.advance(move.primal, move.dual)
+        length = min(move.primal, move.dual)
     if best is None and np.max([figures.primal, error / figures.terms]) < _WORTH_STARTING_FROM:
-        return TwoStageSolution(first.x, first.dual, second.solution())
+        best = first.x, first.dual
+        second.keep()
     return best
 
 
-def _lengths(
-    first: tuple[float, float], second: tuple[float, Array], are_apart: bool, caution: _Caution
-) -> tuple[float, float, Array]:
-    """The primal step's length, the first stage's dual one, and each scenario's dual one.
-
-    A scenario whose multipliers fall behind disturbs the first stage only by its weight, so it
+def _move(first: tuple[float, float], second: Lengths, are_apart: bool, damping: Damping) -> Move:
+    """A scenario whose multipliers fall behind disturbs the first stage only by its weight, so it
     need not hold the others back. Its primal step must keep up with x.
     """
-    primal, duals = min(first[0], second[0]), np.minimum(first[1], second[1])
+    primal, dual = np.minimum(first, [second.primal, second.median_dual])
     if not are_apart:
-        primal = min(primal, duals.min())
-        duals = np.array([primal])
-    primal, dual = caution.damped(np.array([primal, np.median(duals)]))
-    return primal, dual, np.minimum(caution.damped(duals), dual)
+        primal = dual = np.min([primal, first[1], second.dual])
+    primal, dual = damping(np.array([primal, dual])).tolist()
+    return Move(primal, dual, damping)
 
 
 def _allowed(figures: Figures, program: TwoStage, tol: float) -> float:

@@ -1,19 +1,78 @@
-"""The scenarios' share of the interior-point method: the kernel's passes, and any cones."""
+"""The scenarios' share of the interior-point method. All that they tell it can be added up."""
+
+from __future__ import annotations
 
 from concurrent.futures import Executor
+from dataclasses import dataclass
 
 import numpy as np
 
 from dpme.engines.batch import Solution
+from dpme.engines.kernel.blocks import Blocks, own_fields
 from dpme.engines.kernel.border import Border, border_for
-from dpme.engines.kernel.coupled import TRUST
 from dpme.engines.kernel.interior import FIRST_PRODUCT
-from dpme.engines.kernel.passes import Passes, Task
-from dpme.engines.kernel.symbolic import FactorPlan, entries_at
-from dpme.engines.schur.cones import Cones
+from dpme.engines.kernel.passes import AT
+from dpme.engines.kernel.symbolic import FactorPlan
 from dpme.engines.two_stage import Figures, TwoStage
-from dpme.model.cones import cone_rows
 from dpme.model.fields import Array
+
+_BINS = 128
+"""Of the dual lengths, for each unit of length. No length is over 2."""
+
+
+@dataclass(frozen=True)
+class Damping:
+    share: float
+    when_blocked: float
+
+    def __call__(self, lengths: Array) -> Array:
+        """Stay further from the boundary the shorter the step is."""
+        share = self.share - self.when_blocked * (1 - np.minimum(lengths, 1))
+        return np.asarray(np.minimum(lengths * share, 1))
+
+
+@dataclass(frozen=True)
+class Move:
+    """A step's lengths. A scenario's dual one is less if its own boundary is nearer."""
+
+    primal: float
+    dual: float
+    damping: Damping
+
+
+@dataclass(frozen=True)
+class Linearised:
+    figures: Figures
+    reach: float  # the usual size of a scenario's variables
+    # What the scenarios add to the first stage's border:
+    gradient: Array
+    complement: Array
+    pull: Array  # the change in that gradient, if they take the predictor's step and x stays
+
+    def __add__(self, other: Linearised) -> Linearised:
+        return Linearised(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+@dataclass(frozen=True)
+class Lengths:
+    """Those that reach a boundary in some scenario, and a histogram of the dual ones."""
+
+    primal: float
+    dual: float
+    counts: Array
+    totals: Array
+
+    def __add__(self, other: Lengths) -> Lengths:
+        primal, dual = np.minimum([self.primal, self.dual], [other.primal, other.dual])
+        return Lengths(primal, dual, self.counts + other.counts, self.totals + other.totals)
+
+    @property
+    def median_dual(self) -> float:
+        below = np.cumsum(self.counts)
+        middle = np.searchsorted(below, below[-1] / 2)
+        return float(self.totals[middle] / self.counts[middle])
 
 
 def border_of(program: TwoStage, plan: FactorPlan) -> Border | None:
@@ -22,6 +81,11 @@ def border_of(program: TwoStage, plan: FactorPlan) -> Border | None:
     unknowns = np.append(plan.row_at[program.t_rows], plan.variable_at[program.l_cols])
     columns = np.append(program.t_cols, n + np.searchsorted(linking, program.l_rows))
     return border_for(plan, unknowns, columns, n + len(linking))
+
+
+def bytes_needed(program: TwoStage, plan: FactorPlan) -> float:
+    fields = own_fields(plan, program.second, _border_entries(program))
+    return 8.0 * program.second.count * sum(map(len, fields.values()))
 
 
 def _border_entries(program: TwoStage) -> Array:
@@ -33,92 +97,61 @@ def _border_entries(program: TwoStage) -> Array:
 
 
 class SecondStage:
-    """Without cones, each call is one pass over the scenarios' memory."""
+    """Each call is one pass over the scenarios' memory."""
 
     def __init__(
-        self,
-        program: TwoStage,
-        plan: FactorPlan,
-        border: Border,
-        pool: Executor | None,
-        price: float,
+        self, program: TwoStage, plan: FactorPlan, border: Border, pool: Executor | None
     ) -> None:
-        """Start with multipliers that suit costs of this size, or a scenario's own if larger."""
-        batch, self._width = program.second, program.first.pattern.n + len(program.linking_rows)
-        self._border, self._weight = border, program.weight
-        self._passes = passes = Passes(
-            plan, border, batch, _border_entries(program), program.weight, self._width, pool
-        )
-        self._reach, self._steps = passes.start(price), np.zeros((2, batch.count))
-        self.degree, self._cones = plan.bounds, None
-        if conic := cone_rows(batch.pattern.cones):
-            prices = np.broadcast_to(np.abs(batch.c).max(axis=0, initial=price), batch.count)
-            self._cones = Cones(batch.pattern.cones, self._reach, FIRST_PRODUCT * prices)
-            self._rows, self._offset = plan.row_at[-conic:], batch.row_lo[-conic:]
-            self._scaling_at = entries_at(plan, *self._rows[self._cones.pairs])
-            self.degree += self._cones.degree
-            passes.put("u", self._rows, -self._cones.z)
+        self._batch, self._plan, self._weight = program.second, plan, program.weight
+        width = program.first.pattern.n + len(program.linking_rows)
+        self._blocks = Blocks(plan, border, self._batch, _border_entries(program), width, pool)
+        self._blocks.put("scalars", slice(AT.weight, AT.weight + 1), self._weight[None], spare=0)
+        self.degree = plan.bounds + self._blocks.shapes.degree
+        self._duals = np.zeros(len(self._weight))
+        self.kept: Solution | None = None
 
-    @property
-    def reach(self) -> float:
-        """The usual size of a scenario's variables."""
-        return float(self._weight @ self._reach)
+    def start(self, price: float) -> float:
+        """Start with multipliers that suit costs of this size, or a scenario's own if larger.
 
-    def linearise(self, x: Array, rho: float, delta: float) -> tuple[Figures, Array, Array, Array]:
-        """Take the pending step and factor.
-
-        Return the figures, and what the scenarios add to the first stage: to its gradient, to its
-        Newton matrix, and to the gradient again by the predictor's step.
+        Return the usual size of a scenario's variables.
         """
-        passes, cones, border = self._passes, self._cones, self._border
-        passes.prepare(self._steps, rho / self._reach, delta * self._reach)
-        if cones is None:
-            sums = passes.run(Task.LINEARISE | Task.PREDICT, x)
-            figures, pull = passes.figures.copy(), sums.pull
-        else:
-            passes.put("cost", self._rows, -self._offset - cones.s)
-            passes.put("K0", self._scaling_at, -cones.linearise())
-            sums = passes.run(Task.LINEARISE, x)
-            figures, self._residual = passes.figures.copy(), passes.get("residual", self._rows)
-            figures[0] += (cones.s * cones.z).sum(axis=0)
-            pull = self._eliminate(Task.PREDICT, cones.predict())
-        gap, objective, inexactness, primal, dual, size = figures
-        self._reach, weight = 1 + size, self._weight
-        totals = weight @ gap, weight @ objective, weight @ np.abs(objective), weight @ inexactness
-        complement = np.zeros((self._width, self._width))
-        complement[border.s_row, border.s_col] = complement[border.s_col, border.s_row] = (
-            sums.complement
-        )
-        return Figures(*totals, primal.max(), dual.max()), sums.gradient, complement, pull
+        blocks, shapes, batch = self._blocks, self._blocks.shapes, self._batch
+        blocks.start(price)
+        reach = blocks.get("scalars", slice(AT.reach, AT.reach + 1))[0]
+        if conic := len(shapes.centre):
+            prices = np.broadcast_to(np.abs(batch.c).max(axis=0, initial=price), batch.count)
+            s, z = np.outer(shapes.centre, reach), np.outer(shapes.centre, FIRST_PRODUCT * prices)
+            blocks.put("cones", slice(shapes.place("s"), shapes.place("ds")), np.vstack([s, z]))
+            blocks.put("u", self._plan.row_at[-conic:], -z)
+        return float(self._weight @ reach)
+
+    def linearise(self, x: Array, move: Move) -> Linearised:
+        """Make the move, and factor."""
+        blocks, weight, lengths = self._blocks, self._weight, np.empty((2, len(self._weight)))
+        lengths[0], lengths[1] = move.primal, np.minimum(move.damping(self._duals), move.dual)
+        blocks.put("scalars", slice(AT.primal_length, AT.dual_length + 1), lengths)
+        sums = blocks.linearise(x)
+        own = blocks.get("scalars", slice(None))
+        mean, terms = (own @ weight).tolist(), float(weight @ np.abs(own[AT.objective]))
+        errors = mean[AT.inexactness], own[AT.primal].max(), own[AT.dual].max()
+        figures = Figures(mean[AT.gap], mean[AT.objective], terms, *errors)
+        return Linearised(figures, mean[AT.reach], *sums)
 
     def correct(self, dx: Array, target: float) -> Array:
         """Complete the predictor, and return what the corrector's step adds to the gradient."""
-        if self._cones is None:
-            return self._passes.run(Task.DIRECTION | Task.CORRECT, dx, target).pull
-        share = min(1.0, TRUST * self.direction(dx)[0])
-        return self._eliminate(Task.CORRECT, self._cones.correct(target, share), target)
+        return self._blocks.correct(dx, target)
 
-    def direction(self, dx: Array) -> tuple[float, Array]:
-        """Complete the step. Return the lengths that reach a boundary: the dual ones by scenario.
+    def complete(self, dx: Array) -> Lengths:
+        """Complete the corrector."""
+        self._blocks.complete(dx)
+        primals, self._duals = self._blocks.get(
+            "scalars", slice(AT.primal_length, AT.dual_length + 1)
+        )
+        bins = np.fmin(np.fmax(_BINS * self._duals, 0), 2 * _BINS).astype(np.intp)
+        counts, totals = (np.bincount(bins, each, 2 * _BINS + 1) for each in (None, self._duals))
+        return Lengths(primals.min(), self._duals.min(), counts, totals)
 
-        With cones, one length serves for all.
-        """
-        self._passes.run(Task.DIRECTION, dx)
-        lengths = self._passes.figures[:2]
-        if self._cones is None:
-            return lengths[0].min(), lengths[1]
-        length = self._cones.direction(-self._passes.get("du", self._rows), lengths.min())
-        return length, np.array([length])
-
-    def advance(self, primal: float, dual: Array | float) -> None:
-        self._steps[0], self._steps[1] = primal, dual
-        if self._cones is not None:
-            self._cones.advance(primal)
-
-    def solution(self) -> Solution:
-        """As of the last `linearise`."""
-        return self._passes.solution()
-
-    def _eliminate(self, task: Task, of_cones: Array, target: float = 0.0) -> Array:
-        self._passes.put("residual", self._rows, self._residual + of_cones)
-        return self._passes.run(task, np.empty(0), target).pull
+    def keep(self) -> None:
+        """Put the iterate of the last `linearise` in `kept`."""
+        v, u = (self._blocks.get("u", at) for at in (self._plan.variable_at, self._plan.row_at))
+        self.kept = Solution(v, -u, np.ones(len(self._weight), dtype=bool))
