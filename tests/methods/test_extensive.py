@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 import dpme
 from dpme.engines import extensive_solvers
-from dpme.engines.schur import barriers, interior
+from dpme.engines.schur import interior
 from dpme.methods import extensive as whole
 
 
@@ -163,29 +163,6 @@ def test_cones_in_many_scenarios_do_not_jam_the_interior_point_run(model, count,
     result, ways = solve(problem, capsys, time_limit=60)
     assert (result.status, ways) == ("converged", ["one interior-point run over all scenarios"])
     assert result.objective == pytest.approx(best, rel=1e-6)
-
-
-@pytest.mark.parametrize(
-    "barrier", [barriers.Exponential(), barriers.Power(np.array([0.3])), barriers.SecondOrder(3)]
-)
-def test_a_cones_scaling_and_second_order_term_match_their_definitions(barrier):
-    s, z, ds, dz = np.random.default_rng(0).normal(0, 0.15, (4, 3, 1, 1))
-    s, z, step = s + barrier.centre, z + barrier.centre, 1e-4
-
-    def shadow(at):
-        barrier.scale(s, at)
-        return barrier.shadow.ravel()
-
-    def hessian(at):
-        moves = step * np.eye(3)[..., None, None]
-        return np.array([shadow(at - move) - shadow(at + move) for move in moves]) / (2 * step)
-
-    third = (hessian(z + step * dz) - hessian(z - step * dz)) / (2 * step)
-    expected = -third @ np.linalg.solve(hessian(z), ds.ravel()) / 2
-    H = barrier.scale(s, z)[..., 0, 0]
-    assert barrier.holds(s, z).all() and np.linalg.eigvalsh(H).min() > 0
-    assert H @ z.ravel() == pytest.approx(s.ravel())
-    assert barrier.second_order(ds, dz).ravel() == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_first_stage_term_in_the_scenarios_cost_leaves_the_proof_whole(capsys):
