@@ -7,7 +7,7 @@
                 subject to  h_lo <= T x + W y <= h_hi,   y_lo <= y <= y_hi,   some y integer
 
 A risk measure takes the place of the sum, and a hinge of psi_s that of psi_s. The last rows of
-either stage may be conic.
+either stage may be conic. Linking rows (`links.py`) make the scenarios choose their y together.
 Shapes: x has n1 entries and y has n2; there are m1 and m2 rows, and S scenarios, B at a time.
 """
 
@@ -24,7 +24,8 @@ from dpme.errors import ModelError
 from dpme.model.cones import Cone
 from dpme.model.fields import Array, Index, Mask, Matrix, Span, Vector
 from dpme.model.hinge import Hinge
-from dpme.model.risk import RiskMeasure, ThresholdMeasure, is_neutral
+from dpme.model.links import Links
+from dpme.model.risk import RiskMeasure, ThresholdMeasure, is_neutral, require_scenarios, takes_odds
 
 SECOND_FIELDS = ("q", "W", "T", "h_lo", "h_hi", "y_lo", "y_hi", "D", "Q", "w0", "w")
 
@@ -128,6 +129,7 @@ class Second:
     """Takes psi_s to the scenario's outcome, before any odds or risk measure."""
     integer: Mask | None = None
     """The entries of y that are integers in every scenario, or None if there are none."""
+    links: Links | None = None
 
     def __len__(self) -> int:
         return len(self.prob)
@@ -141,6 +143,7 @@ class Second:
             concave=self.concave and self.concave.take(span),
             odds=self.odds and self.odds.take(span),
             hinge=self.hinge and self.hinge.take(span),
+            links=self.links and self.links.take(span),
         )
 
     def fixed_values(self) -> Array:
@@ -215,12 +218,19 @@ class Model:
         """With the measure's threshold added to x, if it has one."""
         if is_neutral(risk):
             return self
-        first, second, added = self.first, self.second, isinstance(risk, ThresholdMeasure)
+        if self.share is None:
+            require_scenarios(risk, self.scenario_count)
+        first, second = self.first, self.second
+        # Linked scenarios give one cut together, so a threshold in x would gain nothing.
+        added = isinstance(risk, ThresholdMeasure) and not getattr(second, "links", None)
         n1 = len(first.c) + added
 
         def widened(s: Second) -> Second:
-            if s.odds is not None and not added:
-                raise ModelError(f"{risk!r} cannot take probabilities that depend on x. CVaR can.")
+            if s.odds is not None and not takes_odds(risk):
+                raise ModelError(
+                    f"{risk!r} cannot take probabilities that depend on x, since worst_case gives "
+                    "no slope by them. dpme's own measures can."
+                )
             w = replace(s.w, base=np.pad(s.w.base, (0, int(added))))
             return replace(s, T=replace(s.T, width=n1), D=replace(s.D, height=n1), w=w, risk=risk)
 

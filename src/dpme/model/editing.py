@@ -17,6 +17,13 @@ def appended(vector: Vector, shared: Array | float) -> Vector:
     return Vector(np.append(vector.base, shared), vector.varying, vector.values)
 
 
+def picked(vector: Vector, index: Index) -> Vector:
+    """Some entries, in a new order."""
+    varying = np.flatnonzero(np.isin(index, vector.varying))
+    values = vector.values[np.searchsorted(vector.varying, index[varying])]
+    return Vector(vector.base[index], varying, values)
+
+
 def some_entries(matrix: Matrix, kept: Mask) -> Matrix:
     entries = Vector.from_columns(matrix.entries.part(np.flatnonzero(kept)))
     return Matrix(matrix.height, matrix.width, matrix.rows[kept], matrix.cols[kept], entries)

@@ -6,13 +6,15 @@ sweep's cuts, weighted by the q that is worst at its point, are cuts of the risk
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from dpme.errors import ModelError
-from dpme.model.fields import Array
+from dpme.model.fields import Array, Index
 
 _SUM_TO_ONE = 1e-7
 
@@ -29,7 +31,8 @@ class RiskMeasure(Protocol):
 
         Args:
             outcomes: Each scenario's cost, as (S,). For a maximiser, its negative.
-            prob: The scenarios' probabilities, which sum to 1.
+            prob: The scenarios' probabilities, which sum to 1. A large problem is first solved on
+                a subsample, for which both arrays are shorter.
         """
 
 
@@ -44,6 +47,18 @@ class ThresholdMeasure:
         raise NotImplementedError
 
     def _loss(self, excess: Array) -> Array:
+        raise NotImplementedError
+
+
+class CoherentMeasure:
+    """A measure without a penalty that knows its slope by the probabilities."""
+
+    def worst_case(self, outcomes: Array, prob: Array) -> tuple[Array, float]:
+        """See `RiskMeasure`."""
+        return self._worst(outcomes, prob)[0], 0.0
+
+    def _worst(self, outcomes: Array, prob: Array) -> tuple[Array, Array]:
+        """The weights, and the derivative of the risk by each probability, up to a constant."""
         raise NotImplementedError
 
 
@@ -62,6 +77,10 @@ class Reweighting:
     def of(cls, risk: RiskMeasure, outcomes: Array, prob: Array) -> Reweighting:
         total = float(prob.sum())
         shares = prob / total if total else np.full(len(prob), 1 / len(prob))
+        if isinstance(risk, CoherentMeasure):
+            weights, slopes = risk._worst(outcomes, shares)
+            terms = slopes + (weights @ outcomes - shares @ slopes)
+            return cls(total * weights, terms, 0.0, None)
         weights, penalty = _checked(risk, outcomes, shares)
         if isinstance(risk, ThresholdMeasure):
             threshold = risk._threshold(outcomes, shares)
@@ -86,6 +105,45 @@ def risk_terms(risk: RiskMeasure | None, outcomes: Array, prob: Array) -> Array:
 
 def is_neutral(risk: RiskMeasure | None) -> bool:
     return risk is None or getattr(risk, "_is_neutral", False)
+
+
+def takes_odds(risk: RiskMeasure | None) -> bool:
+    """Whether `Reweighting.terms` are the slopes by the probabilities, which may then vary."""
+    return isinstance(risk, ThresholdMeasure | CoherentMeasure)
+
+
+def is_concave_in_odds(risk: RiskMeasure | None) -> bool:
+    return getattr(risk, "_is_concave_in_odds", True)
+
+
+def among(risk: RiskMeasure | None, chosen: Index) -> RiskMeasure | None:
+    """The measure for a subsample, where it has data for each scenario."""
+    return getattr(risk, "_among", lambda _: risk)(chosen)
+
+
+def require_scenarios(risk: RiskMeasure | None, count: int | None) -> None:
+    """A measure with data for each scenario needs just so many. A sampler's count is None."""
+    if (needed := getattr(risk, "_scenario_count", count)) != count:
+        found = "a sampler" if count is None else f"{count:,}"
+        raise ModelError(
+            f"{risk!r} is for {needed:,} fixed scenarios, but the problem has {found}."
+        )
+
+
+def is_share(value: object) -> bool:
+    return _is_number(value, 1)
+
+
+def require_number(name: str, value: object, most: float = math.inf) -> None:
+    if not _is_number(value, most):
+        needed = "finite number that is at least 0" if most == math.inf else "number from 0 to 1"
+        raise ModelError(f"{name} is {value!r}, but must be a {needed}.")
+
+
+def _is_number(value: object, most: float) -> bool:
+    if not isinstance(value, Real) or isinstance(value, bool):
+        return False
+    return math.isfinite(value) and 0 <= float(value) <= most
 
 
 def described(risk: RiskMeasure | None) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 
 from dpme.model.canonical import First, Second
 from dpme.model.fields import Index
+from dpme.model.risk import is_concave_in_odds
 
 
 class Feature(Enum):
@@ -31,13 +32,15 @@ class Feature(Enum):
     AFFINE_ODDS = "probabilities that depend on x, apart from the weight w0 + w'x"
     SMOOTH_ODDS = "probabilities that are nonlinear in x"
     RISK = "a risk measure"
+    SEMIDEVIATION_ODDS = "a semideviation under probabilities that depend on x"
+    LINKS = "constraints across its scenarios"
 
 
 CONES = frozenset({Feature.FIRST_CONES, Feature.SECOND_CONES})
 QUADRATIC = frozenset({Feature.FIRST_QUADRATIC, Feature.SECOND_QUADRATIC})
 ODDS = frozenset({Feature.AFFINE_ODDS, Feature.SMOOTH_ODDS})
 FIRST_STAGE = frozenset({Feature.FIRST_CONES, Feature.FIRST_QUADRATIC, Feature.FIRST_INTEGERS})
-CONVEX = CONES | QUADRATIC | {Feature.RISK}
+CONVEX = CONES | QUADRATIC | {Feature.RISK, Feature.LINKS}
 """The features that a convex problem may have."""
 CONVEX_RECOURSE = CONVEX | FIRST_STAGE
 INTEGERS = frozenset({Feature.FIRST_INTEGERS, Feature.SECOND_INTEGERS})
@@ -69,9 +72,12 @@ class Structure:
             Feature.AFFINE_ODDS: odds and odds.is_affine,
             Feature.SMOOTH_ODDS: odds and not odds.is_affine,
             Feature.RISK: second.risk,
+            Feature.SEMIDEVIATION_ODDS: odds and not is_concave_in_odds(second.risk),
+            Feature.LINKS: second.links,
         }
         features = frozenset(feature for feature, value in present.items() if value)
-        return cls(features, second.cost_entries(), np.unique(second.T.cols))
+        in_rows = np.union1d(second.T.cols, (second.links.B if second.links else second.T).cols)
+        return cls(features, second.cost_entries(), in_rows)
 
     def __or__(self, other: Structure) -> Structure:
         """Of two sets of scenarios together."""

@@ -21,7 +21,7 @@ from dpme.engines.rescue import Shortfall, Unsolvable, solve_all
 from dpme.errors import DPMEError, InfeasibleError, ModelError, UnboundedError
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Index
-from dpme.model.risk import Reweighting
+from dpme.model.risk import Reweighting, among
 from dpme.model.solved import Solved
 from dpme.model.structure import Structure
 from dpme.recourse.feasibility import FeasibilityCuts
@@ -138,6 +138,7 @@ class LocalRecourse(StoredRecourse):
         chosen = np.sort(self._shuffled[1][:count])
         prob = second.prob[chosen]
         part = second.take(chosen, prob * (second.prob.sum() / (prob.sum() or 1)))
+        part = replace(part, risk=among(part.risk, chosen))
         return LocalRecourse(self._setup, part, self.facts.units, place, self._number(chosen))
 
     def inspect(self, question: Callable[[Second], _T]) -> list[_T]:

@@ -1,15 +1,13 @@
 """Conditional value at risk, by Rockafellar and Uryasev's formula."""
 
-from dataclasses import dataclass, replace
-from numbers import Real
+from dataclasses import dataclass
 
 import numpy as np
 
 from dpme.errors import ModelError
-from dpme.model.canonical import First, Second
-from dpme.model.editing import appended, stacked, with_entries
-from dpme.model.fields import Array, Vector
-from dpme.model.risk import ThresholdMeasure
+from dpme.model.fields import Array
+from dpme.model.risk import ThresholdMeasure, is_share, require_number
+from dpme.model.risk_rows import COST, Extension
 
 
 @dataclass(frozen=True)
@@ -28,13 +26,12 @@ class CVaR(ThresholdMeasure):
     weight: float = 1.0
 
     def __post_init__(self) -> None:
-        if not _is_share(self.alpha) or self.alpha == 1:
+        if not is_share(self.alpha) or self.alpha == 1:
             raise ModelError(
                 f"alpha is {self.alpha!r}, but must be at least 0 and below 1. "
                 "For the worst 5% of the scenarios, give 0.95."
             )
-        if not _is_share(self.weight):
-            raise ModelError(f"weight is {self.weight!r}, but must be a number from 0 to 1.")
+        require_number("weight", self.weight, most=1)
 
     def worst_case(self, outcomes: Array, prob: Array) -> tuple[Array, float]:
         """See `RiskMeasure`. Outcomes at the value at risk share what the tail still lacks."""
@@ -63,30 +60,8 @@ class CVaR(ThresholdMeasure):
         mixed = f"{1 - self.weight:.6g} x the mean + {self.weight:.6g} x {tail}"
         return tail if self.weight == 1 else mixed
 
-    def _as_rows(self, first: First, s: Second) -> tuple[First, Second]:
-        """Scenario s pays weight t + (1 - weight) q'y + weight e / (1 - alpha), with the excess
-        e >= 0 and e >= q'y - t."""
-        n1, n2, m2, weight = s.T.width, s.q.size, s.W.height, self.weight
-        cost, one = Vector.from_columns(s.q.columns() * s.w0.columns()), Vector.shared(np.ones(1))
-        used = cost.support()
-        in_row = stacked(Vector.from_columns(-cost.part(used)), one)
-        of_mean = Vector(cost.base * (1 - weight), cost.varying, cost.values * (1 - weight))
-        columns = np.append(used, n2)
-        return replace(first, c=np.append(first.c[:-1], weight * s.prob.sum())), replace(
-            s,
-            q=appended(of_mean, weight / (1 - self.alpha)),
-            W=with_entries(s.W, (m2 + 1, n2 + 1), np.full(len(columns), m2), columns, in_row),
-            T=with_entries(s.T, (m2 + 1, n1), np.array([m2]), np.array([n1 - 1]), one),
-            h_lo=appended(s.h_lo, 0.0),
-            h_hi=appended(s.h_hi, np.inf),
-            y_lo=appended(s.y_lo, 0.0),
-            y_hi=appended(s.y_hi, np.inf),
-            D=replace(s.D, width=n2 + 1),
-            Q=replace(s.Q, height=n2 + 1, width=n2 + 1),
-            w0=one,
-            risk=None,
-        )
-
-
-def _is_share(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1
+    def _as_rows(self, rows: Extension) -> None:
+        """Scenario s pays (1 - weight) Z + weight (t + e / (1 - alpha)), with e >= 0, Z - t."""
+        rows.mean_share = 1 - self.weight
+        t, excess = rows.threshold(self.weight), rows.own(self.weight / (1 - self.alpha), lo=0.0)
+        rows.row({excess: 1, t: 1, COST: -1})
