@@ -1,6 +1,6 @@
 """A small supply model, as dpme takes it and as an extensive form written by hand in cvxpy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cvxpy as cp
@@ -30,7 +30,7 @@ class Supply:
         self.prob[[self.demands.sum(axis=1).argmax(), 1]] = 0
         self.prob /= self.prob.sum()
         self.unit_cost = rng.uniform(1, 1.5, ITEMS)
-        self.stock = cp.Variable(ITEMS, name="stock", integer=self.integer)
+        self.stock = cp.Variable(ITEMS, name="stock", integer=self.integer and [(0,)])
         self.rush = cp.Variable(ITEMS, name="rush", nonneg=True)
         self.short = cp.Variable(ITEMS, name="short", nonneg=True)
         self.demand, self.price = cp.Parameter(ITEMS, name="demand"), cp.Parameter(ITEMS)
@@ -77,9 +77,18 @@ class Supply:
         costs = cp.hstack([self.cost(self.prices[s], rush[s], short[s]) for s in range(self.count)])
         value, more = measure_by_hand(risk, costs, self.prob)
         whole = cp.Problem(cp.Minimize(self.unit_cost @ self.stock + value), rows + more)
-        if not whole.is_mixed_integer():
+        if whole.is_lp():
+            return self.sign * whole.solve("HIGHS", mip_rel_gap=1e-8)
+        if not self.integer:
             return self.sign * whole.solve("CLARABEL")
-        return self.sign * whole.solve("HIGHS" if whole.is_lp() else "SCIP")
+        # The problem is convex in its one integer, whose best value is next to the relaxed one.
+        relaxed = replace(self, integer=False)
+        relaxed.by_hand(risk, limits)
+        below, rows, values = np.floor(relaxed.stock.value[0]), relaxed.first, []
+        for whole_number in below, below + 1:
+            relaxed.first = [*rows, relaxed.stock[0] == whole_number]
+            values.append(self.sign * relaxed.by_hand(risk, limits))
+        return self.sign * min(values)
 
 
 def measure_by_hand(risk, costs, prob):

@@ -26,6 +26,10 @@ ARGUMENTS = {
     "BilinearProblem": "first scenarios start offset sign share risk",
     "TwoStageProblem": "first_stage second_stage scenarios prob risk first_variables",
     "CVaR": "alpha weight",
+    "WorstCase": "",
+    "Entropic": "aversion",
+    "Semideviation": "weight",
+    "Wasserstein": "radius distances",
     "families.power_planning": (
         "scenarios seed sigma cost_range price_range plants locations distributions"
     ),
@@ -57,6 +61,8 @@ MEMBERS = {  # beside the arguments
     ),
     "Envelope": "value gradient",
     "CVaR": "worst_case",
+    **dict.fromkeys(["WorstCase", "Entropic", "Semideviation", "Wasserstein"], "worst_case"),
+    "RiskMeasure": "worst_case",
     "BilinearProblem": "save scenario_count sample",
     "PyomoProblem": "save scenario_count sample by_name load_into",
     "TwoStageProblem": "scenario_count sign sample",

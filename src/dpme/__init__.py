@@ -20,7 +20,8 @@ from dpme.frontends.arrays.problem import BilinearProblem, load
 from dpme.frontends.arrays.stages import FirstStage, Scenarios
 from dpme.frontends.pyomo import PyomoProblem, from_pyomo
 from dpme.frontends.smps import read_smps
-from dpme.model.measures.cvar import CVaR
+from dpme.model.measures import CVaR, Entropic, Semideviation, Wasserstein, WorstCase
+from dpme.model.risk import RiskMeasure
 from dpme.writers.mps import write_mps
 from dpme.writers.smps import write_smps
 
@@ -32,6 +33,7 @@ __all__ = [
     "BilinearProblem",
     "CVaR",
     "DPMEError",
+    "Entropic",
     "Envelope",
     "Evaluation",
     "FirstStage",
@@ -39,10 +41,14 @@ __all__ = [
     "ModelError",
     "PyomoProblem",
     "Result",
+    "RiskMeasure",
     "Scenarios",
+    "Semideviation",
     "SolverUnavailableError",
     "TwoStageProblem",
     "UnboundedError",
+    "Wasserstein",
+    "WorstCase",
     "assess",
     "baselines",
     "envelope",

@@ -53,6 +53,7 @@ def test_the_entropic_risk_runs_from_the_mean_to_the_worst_case():
         ({}, "auto"),
         ({"sign": -1, "count": 6}, "auto"),
         ({"sign": -1, "seed": 1}, "accelerated"),
+        ({"seed": 4}, "clarabel"),
         ({"curved": True, "seed": 2}, "auto"),
         ({"integer": True, "seed": 3, "count": 6}, "auto"),
     ],
@@ -60,6 +61,10 @@ def test_the_entropic_risk_runs_from_the_mean_to_the_worst_case():
 def test_the_optimum_is_that_of_the_extensive_form(name, options, method):
     model = Supply(**options)
     problem, tol = model.problem(model.measures[name]), 1e-4 if model.integer else 1e-6
+    if (name, method) == ("wasserstein", "clarabel"):
+        with pytest.raises(dpme.SolverUnavailableError, match="has a risk measure"):
+            dpme.solve(problem, method)
+        return
     result, expected = dpme.solve(problem, method), model.by_hand(model.measures[name])
     assert result.status == "converged"
     assert result.objective == pytest.approx(expected, rel=tol)
@@ -99,8 +104,7 @@ def test_a_nonconvex_optimum_is_no_worse_than_a_grids(name, kind):
     assert result.status == "converged"
     assert result.objective == pytest.approx(objective(*result.x), rel=1e-6)
     assert result.bound <= result.objective <= grid + 1e-4 * abs(grid)
-    is_provable = (name, kind) != ("semideviation", "odds")  # That is not concave in the odds.
-    assert (result.gap <= 1e-4) == is_provable
+    assert result.gap <= 1e-4
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from dpme.errors import SolverUnavailableError
 from dpme.model.canonical import First, Model, Second
 from dpme.model.cones import Cone, cone_rows
 from dpme.model.fields import Array, Index, Mask, Matrix, Vector
+from dpme.model.links import Links
 from dpme.model.risk_rows import can_drop_risk, without_risk
 from dpme.model.structure import ARRAY_FORM, INTEGERS, Feature, Structure
 from dpme.support.memory import require_memory
@@ -106,6 +107,10 @@ def build(
     integer = np.zeros(n2, dtype=bool) if second.integer is None else second.integer
 
     rows = [triplets(first.A), _tiled(second.T, rows_at, x_at), _tiled(second.W, rows_at, y_at)]
+    links, top = second.links or Links.none(n1, n2), m1 + count * m2
+    B, link_lo, link_hi = links.averaged(second.prob, n1)
+    (i, j, b), shares = triplets(B), second.prob / second.prob.sum()
+    rows += [(top + i, j, b), _tiled(links.L, top + x_at, y_at, shares)]
     curvature = [
         triplets(sp.triu(first.P)),
         _tiled(second.D, x_at, y_at, second.prob),
@@ -118,14 +123,20 @@ def build(
         g=np.concatenate([first.c, _stacked(second.q.columns() * weight, count)]),
         H=_assemble(curvature, (n, n)),
         cubic=_cubic(second, y_at, n),
-        A=_assemble(rows, (m1 + count * m2, n)),
-        row_lo=np.concatenate([first.a_lo, _stacked(second.h_lo.columns(), count)]),
-        row_hi=np.concatenate([first.a_hi, _stacked(second.h_hi.columns(), count)]),
+        A=_assemble(rows, (top + len(link_lo), n)),
+        row_lo=np.concatenate([first.a_lo, _stacked(second.h_lo.columns(), count), link_lo]),
+        row_hi=np.concatenate([first.a_hi, _stacked(second.h_hi.columns(), count), link_hi]),
         lo=np.concatenate([first.x_lo, _stacked(second.y_lo.columns(), count)]),
         hi=np.concatenate([first.x_hi, _stacked(second.y_hi.columns(), count)]),
         integer=np.append(first.integer, np.tile(integer, count)),
         cones=first.cones + second.cones * count,
-        is_conic=np.append(_conic(m1, first.cones), np.tile(_conic(m2, second.cones), count)),
+        is_conic=np.concatenate(
+            [
+                _conic(m1, first.cones),
+                np.tile(_conic(m2, second.cones), count),
+                _conic(len(link_lo), ()),
+            ]
+        ),
     )
 
 
@@ -160,6 +171,7 @@ def _entry_count(first: First, second: Second) -> int:
 def stages(problem: Model, solver: str, accepted: Set[Feature]) -> tuple[First, Second]:
     """The stages, with any risk measure written as rows, unless the solver cannot take them."""
     first, second = problem.first, finite_scenarios(problem, solver)
+    accepted = accepted | {Feature.LINKS}  # `build` makes them ordinary rows.
     reason = Structure.of(first, second).refusal(accepted | {Feature.RISK})
     if not reason and can_drop_risk(second):
         first, second = without_risk(first, second)

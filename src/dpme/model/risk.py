@@ -125,9 +125,7 @@ def require_scenarios(risk: RiskMeasure | None, count: int | None) -> None:
     """A measure with data for each scenario needs just so many. A sampler's count is None."""
     if (needed := getattr(risk, "_scenario_count", count)) != count:
         found = "a sampler" if count is None else f"{count:,}"
-        raise ModelError(
-            f"{risk!r} is for {needed:,} fixed scenarios, but the problem has {found}."
-        )
+        raise ModelError(f"{risk!r} is for {needed:,} fixed scenarios, not for {found}.")
 
 
 def is_share(value: object) -> bool:

@@ -40,8 +40,8 @@ CONES = frozenset({Feature.FIRST_CONES, Feature.SECOND_CONES})
 QUADRATIC = frozenset({Feature.FIRST_QUADRATIC, Feature.SECOND_QUADRATIC})
 ODDS = frozenset({Feature.AFFINE_ODDS, Feature.SMOOTH_ODDS})
 FIRST_STAGE = frozenset({Feature.FIRST_CONES, Feature.FIRST_QUADRATIC, Feature.FIRST_INTEGERS})
-CONVEX = CONES | QUADRATIC | {Feature.RISK, Feature.LINKS}
-"""The features that a convex problem may have."""
+CONVEX = CONES | QUADRATIC | {Feature.RISK}
+"""The features that a convex problem may have, beside `LINKS`, which each must accept by name."""
 CONVEX_RECOURSE = CONVEX | FIRST_STAGE
 INTEGERS = frozenset({Feature.FIRST_INTEGERS, Feature.SECOND_INTEGERS})
 ARRAY_FORM = QUADRATIC | INTEGERS | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.RISK}
@@ -95,12 +95,12 @@ class Structure:
 
     @property
     def is_convex(self) -> bool:
-        return self.features <= CONVEX
+        return self.features <= CONVEX | {Feature.LINKS}
 
     @property
     def has_convex_recourse(self) -> bool:
         """The problem is then convex but for any integers in its first stage."""
-        return self.features <= CONVEX_RECOURSE
+        return self.features <= CONVEX_RECOURSE | {Feature.LINKS}
 
     @property
     def has_cross_terms(self) -> bool:

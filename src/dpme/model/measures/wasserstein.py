@@ -97,9 +97,8 @@ class Wasserstein(CoherentMeasure):
         everyone = np.arange(len(prob))
         plans = everyone, *self._moves(outcomes, prob)[:2]
         moves = [(everyone * len(prob) + plan)[prob > 0] for plan in plans]
-        return _Moves(
-            self, np.unique(np.concatenate(moves + [earlier.moves] if earlier else moves))
-        )
+        moves += [] if earlier is None else [earlier.moves]
+        return _Moves(self, np.unique(np.concatenate(moves)))
 
 
 @dataclass(frozen=True, eq=False)
