@@ -15,3 +15,5 @@ ENGINE_FEASIBLE = 2e-8
 """Of a scaled row's terms: what engines reach when asked for that, as they measure it otherwise."""
 NEAR_INTEGER = 1e-6
 """A computed bound this near to an integer is rounded to it. No point is: integers are exact."""
+INTEGER_SHARE = 1e-7
+"""Of an integer's term in a row: all that counts towards the row's tolerance, whatever its M."""

@@ -76,6 +76,9 @@ class Judge:
         centre = evidence.centre
         if not centre.sweep.is_feasible:
             return Verdict(centre, np.inf, np.inf, False, False)
+        if self._region.first.integer.any() and not self._oracle.is_in_region(centre.x):
+            # With these integers fixed, X may have no point at which to look for multipliers.
+            return Verdict(centre, *self._region.violation(centre.x), False, False)
         errors = evidence.optimality or self._multipliers.best(centre, evidence.bundle)
         allowed = self._precision.allowed_gap(centre, tol)
         violation, infeasibility = self._feasibility_error(centre, x0, tol)

@@ -4,14 +4,12 @@ import math
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.master.cuts import Point
 from dpme.master.region import Region
 from dpme.model.fields import Array
 from dpme.recourse.sweep import Query, Recourse, StoredRecourse, Sweep, Watch
 from dpme.support.clock import Clock
-
-_FEASIBILITY = 1e-6
-"""Relative to a first-stage row's terms, as general solvers have it by default."""
 
 
 class Oracle:
@@ -55,4 +53,5 @@ class Oracle:
         return point.sweep.is_feasible and self.is_in_region(point.x)
 
     def is_in_region(self, x: Array) -> bool:
-        return self._region.violation(x)[1] <= _FEASIBILITY
+        is_integral = (x == np.round(x))[self._region.first.integer].all()
+        return bool(is_integral and self._region.violation(x)[1] <= tolerances.FEASIBLE)

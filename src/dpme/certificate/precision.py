@@ -50,6 +50,8 @@ class Precision:
         noise = self.rounding(point)
         if abs(point.objective) > noise:
             noise = min(noise, _COARSEST * abs(point.objective))
+        if self._is_cancelled(point):
+            noise = min(noise, _COARSEST * self.gap_divisor(point))
         return max(tol / 2 * size, noise)
 
     def resolves(self, point: Point, tol: float) -> bool:
@@ -60,9 +62,16 @@ class Precision:
         """
         noise, size = self.rounding(point), abs(point.objective)
         tol = max(tol, _COARSEST)
+        if self._is_cancelled(point):
+            return _USUAL_ERROR * noise <= tol * min(size, self.gap_divisor(point))
         is_zero = size <= min(noise, tol * max(1, abs(point.objective + self._offset)))
         is_zero = is_zero and (self._can_vanish or self._terms(point) > noise / tol)
         return is_zero or _USUAL_ERROR * noise <= tol * size
+
+    def _is_cancelled(self, point: Point) -> bool:
+        """By the constant, as in (x - 1e6)^2 once it is multiplied out."""
+        size = abs(point.objective)
+        return size > self.rounding(point) and abs(point.objective + self._offset) < size / 2
 
     def gap_divisor(self, point: Point) -> float:
         """What the proved gap is relative to: the objective, unless that is near 0."""

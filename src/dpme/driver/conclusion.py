@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from dpme import tolerances
 from dpme.certificate.estimates import FRESH_SAMPLES, interval
 from dpme.certificate.judge import Verdict
 from dpme.driver.claims import weigh
@@ -12,8 +13,10 @@ from dpme.driver.monitor import Monitor
 from dpme.driver.result import Result, Status
 from dpme.master.cuts import Point
 from dpme.protocol import Outcome
-from dpme.protocol.context import PROOF_TOL, Context, Stop, Traits
+from dpme.protocol.context import Context, Stop, Traits
 
+_REFUTING = 1e3
+"""A point that is feasible only to a tolerance may pass a bound by so many times its rounding."""
 _MESSAGES = {
     "converged": "The KKT errors meet the tolerance.",
     "stalled": "The method stopped, but the KKT errors or the duality gap miss the tolerance.",
@@ -56,7 +59,7 @@ def conclude(
     if len(ends) < starts:
         notes.append(f"Only {len(ends)} of the {starts} starts were begun.")
     return Result(
-        x=point.x[: model.first.size].copy(),
+        x=model.reported_x(point.x),
         objective=model.reported(point.objective),
         status=status,
         message=" ".join(filter(None, [*notes, model.remark])),
@@ -96,6 +99,9 @@ def _proof(context: Context, point: Point, is_feasible: bool) -> tuple[float, fl
     if not (is_feasible and point.sweep.is_feasible):
         return context.oracle.bound, math.inf
     precision, ceiling = context.precision, point.objective  # x is feasible only to a tolerance.
+    allowed = max(context.tol * precision.gap_divisor(point), _REFUTING * precision.rounding(point))
+    if context.oracle.bound > ceiling + allowed:  # The point refutes the bound.
+        return -math.inf, math.inf
     if not precision.resolves(point, context.tol):
         ceiling -= precision.rounding(point)
     bound = min(context.oracle.bound, ceiling)
@@ -122,7 +128,7 @@ def _needs_proof(context: Context, traits: Traits) -> bool:
 
 def _what_is_proved(context: Context, traits: Traits, status: Status, gap: float) -> str:
     needs_proof = _needs_proof(context, traits)
-    if gap <= (context.tol if needs_proof else max(context.tol, PROOF_TOL)):
+    if gap <= (context.tol if needs_proof else max(context.tol, tolerances.PROOF)):
         return f"The point is proved optimal, to a gap of {gap:.1e}."
     if status == "converged" and context.structure.has_convex_recourse:
         return "The problem is convex, so the point is optimal."
@@ -130,8 +136,8 @@ def _what_is_proved(context: Context, traits: Traits, status: Status, gap: float
     if status in ("time_limit", "interrupted"):
         return f"The point is not proved optimal: {left}. More time can close it."
     if needs_proof:
-        return f"The search ended, but {left}. Check the model's bounds and units."
-    return f'The point is not proved optimal: {left}. method="global" searches until it is.'
+        return f"The search ended, but {left}."
+    return f"The point is not proved optimal: {left}."
 
 
 def _fault(context: Context, best: End, point: Point, status: Status) -> str:

@@ -190,18 +190,26 @@ class Driver:
         context, size = self._context, self._context.region.size
         x = read_point(f"The x from {self._request.method.name}", outcome.x[:size], size)
         keeps_start = self._traits.keeps_start and not self._is_sampled
-        if keeps_start:
+        is_hurried = outcome.stop in ("time_limit", "interrupted")
+        best = context.oracle.incumbent
+        if keeps_start and is_hurried and best is not None:
+            x = best.x[:size]  # It has had its sweep.
+        elif keeps_start and not is_hurried:
             with suppress(DPMEError):
-                context.judge.examine(context.region.project(x0), prefer_best=False)
+                context.judge.examine(self._integral(context.region.project(x0)), False)
         prefer_best = outcome.stop != "finished" or keeps_start
-        evidence = context.judge.examine(context.region.complete(x), prefer_best)
-        if outcome.stop in ("time_limit", "interrupted"):
+        evidence = context.judge.examine(self._integral(context.region.complete(x)), prefer_best)
+        if is_hurried:
             return evidence
         evidence = context.fixing_integers(evidence.centre.x).judge.probe(evidence, context.tol)
         best = context.oracle.incumbent
         if keeps_start and best is not None and best is not evidence.centre:  # A probe was better.
             return Evidence(evidence.recourse, best, evidence.bundle)
         return evidence
+
+    def _integral(self, x: Array) -> Array:
+        """Whatever the status, a result's integers are exact, and its objective is theirs."""
+        return np.where(self._model.first.integer, np.round(x) + 0.0, x)
 
     def _diagnose(self, point: Point) -> None:
         """Raise if the problem is infeasible or unbounded, on which some methods just stall."""

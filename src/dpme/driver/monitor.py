@@ -50,10 +50,9 @@ class Monitor:
         self.rows.append(row)
         if x is not None:
             self.latest = x.copy()
-            self.stopwatch.mark(self.latest[: self._model.first.size])
+            self.stopwatch.mark(self._model.reported_x(x))
         self._log.row(row)
         if self._callback is not None:
-            size = self._model.first.size
-            answer = self._callback(row | {"x": None if x is None else x[:size].copy()})
+            answer = self._callback(row | {"x": None if x is None else self._model.reported_x(x)})
             if answer is True or answer is np.True_:
                 raise Halt("interrupted")

@@ -1,6 +1,7 @@
 """`solve`: check the arguments, and drive the method here or over MPI."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from dpme.driver.arguments import find_method, make_setup
@@ -9,7 +10,8 @@ from dpme.driver.monitor import Callback
 from dpme.driver.result import Result
 from dpme.errors import ModelError, UnsupportedProblemError
 from dpme.frontends.lowered import Solvable, lower
-from dpme.model.canonical import Model
+from dpme.model import big_m, origin
+from dpme.model.canonical import Model, Second
 from dpme.protocol import Method, traits_of
 from dpme.protocol.context import Traits
 from dpme.recourse.local import open_locally
@@ -60,6 +62,8 @@ def solve(
         with clock.phase("build"):
             lowered = lower(problem)
         model, chosen = lowered.model, find_method(method)
+        if traits_of(chosen).presolves:
+            model = _presolved(model)
         setup = make_setup(model, engine, 1 if threads is None and comm is not None else threads)
         tolerance = _tolerance(tol, model, chosen)
         if time_limit not in (None, math.inf):
@@ -70,6 +74,7 @@ def solve(
         require_count("seed", seed, least=0)
         _require_suitable(chosen, model)
         start = model.start if x0 is None else lowered.point("x0", x0)
+        start = None if start is None else start - model.origin
         limits = (tolerance, time_limit, starts, seed)
         return Request(setup, lowered, clock, chosen, start, *limits, callback, verbose)
 
@@ -83,6 +88,14 @@ def solve(
         result = mpi.lead_or_serve(comm, request.setup, lambda open_: Driver(request).on(open_))
     request.lowered.publish(result.x)
     return result
+
+
+def _presolved(model: Model) -> Model:
+    """The same problem, in numbers that suit the arithmetic."""
+    if not isinstance(model.second, Second):
+        return model
+    first, second = big_m.tightened(model.first, model.second)
+    return origin.centred(replace(model, first=first, second=second))
 
 
 def _tolerance(tol: float | None, model: Model, method: Method) -> float:

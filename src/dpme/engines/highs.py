@@ -8,7 +8,7 @@ import numpy as np
 
 from dpme.engines.batch import Batch, Solution, column
 from dpme.engines.compressed import Compressed
-from dpme.model.fields import Array, Mask
+from dpme.model.fields import Array, Index, Mask
 
 Status = Literal["optimal", "infeasible", "unbounded", "stopped", "interrupted", "failed"]
 Limits = tuple[Array, Array]
@@ -58,6 +58,15 @@ class Highs:
 
     def change_cost(self, c: Array) -> None:
         self._highs.changeColsCost(len(c), np.arange(len(c), dtype=np.int32), c)
+
+    def change_bounds(self, cols: Index, bounds: Limits) -> None:
+        if len(cols):
+            self._highs.changeColsBounds(len(cols), cols.astype(np.int32), *bounds)
+
+    def dual_ray(self) -> Array:
+        """Multipliers of the rows that show them to be infeasible; zeros if HiGHS has none."""
+        _, exists, ray = self._highs.getDualRay()  # type: ignore[attr-defined]
+        return np.array(ray) if exists else np.zeros(self._highs.getNumRow())
 
     def solve(self, is_interruptible: bool = False) -> Status:
         """An interruptible solve runs in a thread of its own, which short ones cannot afford."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines import selection
 from dpme.engines.batch import Batch, Triplets, joined
 from dpme.engines.rescue import Unsolvable, solve_all
@@ -67,7 +68,11 @@ class Region:
         name = engine if engine == "gurobi" else "piqp"
         self._engines = selection.chain(name, bool(self.first.cones), checked=False)
         self._A, self._P = self.first.A.tocoo(), self.first.P.tocoo()
-        self._A_size = abs(self.first.A)
+        self._movable = self._A.data * (self.first.x_lo < self.first.x_hi)[self._A.col]
+        self._A_size, self._least_terms = abs(self.first.A), units.first_rows.copy()
+        if self.first.integer.any():  # A row's unit may be that of its "big M".
+            entries = np.abs(self._A.data) * units.x[self._A.col]
+            np.minimum.at(self._least_terms, self._A.row[entries > 0], entries[entries > 0])
 
     def fixing_integers(self, x: Array) -> Region:
         """The part of X in which the integers are as in x."""
@@ -105,10 +110,16 @@ class Region:
     def _excess(self, x: Array) -> tuple[float, float]:
         first, activity = self.first, self.first.A @ x
         rows = np.maximum(first.a_lo - activity, activity - first.a_hi)[: self.linear_rows]
-        terms = np.maximum(self._A_size @ np.abs(x), self.units.first_rows)[: self.linear_rows]
+        terms = np.maximum(self._A_size @ self._rounded_part(x), self._least_terms)[
+            : self.linear_rows
+        ]
         excess = np.append(rows, np.maximum(first.x_lo - x, x - first.x_hi))
         relative = excess / np.append(terms, np.maximum(np.abs(x), self.units.x))
         return float(excess.max(initial=0)), float(relative.max(initial=0))
+
+    def _rounded_part(self, x: Array) -> Array:
+        """The size against which each entry is rounded. An integer is all but exact."""
+        return np.abs(x) * np.where(self.first.integer, tolerances.INTEGER_SHARE, 1)
 
     def project(self, x: Array) -> Array:
         """The nearest point of X to the user's x, with the best auxiliary variables for it.
@@ -157,8 +168,9 @@ class Region:
         Return the new point, and the multipliers of the added rows and of X's own.
         """
         first, A, top = self.first, self._A, len(added.limit)
-        row_unit, activity = self.row_units(scale), first.A @ x
-        own = top + A.row, A.col, A.data * scale[A.col] / row_unit[A.row]
+        row_unit = self.row_units(scale)
+        activity = first.A @ np.where(first.x_lo < first.x_hi, x, first.x_lo)
+        own = top + A.row, A.col, self._movable * scale[A.col] / row_unit[A.row]
         row_lo = np.append(np.full(top, -np.inf), (first.a_lo - activity) / row_unit)
         row_hi = np.append(added.limit, (first.a_hi - activity) / row_unit)
         free = np.full(added.levels, np.inf)
@@ -178,7 +190,7 @@ class Region:
     def row_units(self, scale: Array) -> Array:
         """Each linear row's largest coefficient. A cone's rows keep their shared unit."""
         unit = np.zeros(len(self.first.a_lo))
-        np.maximum.at(unit, self._A.row, np.abs(self._A.data) * scale[self._A.col])
+        np.maximum.at(unit, self._A.row, np.abs(self._movable) * scale[self._A.col])
         unit[self.linear_rows :] = 0
         return np.where(unit > 0, unit, self.units.first_rows)
 

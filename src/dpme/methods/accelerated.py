@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.certificate import search
 from dpme.certificate.judge import Evidence
 from dpme.errors import DPMEError, UnboundedError
@@ -19,7 +20,6 @@ from dpme.recourse.questions import LeastWeight
 from dpme.recourse.sweep import Recourse
 from dpme.support.settings import require_count, require_positive
 
-LOCAL_TOL = 1e-6
 _FIRST_SAMPLE = 256
 """A smaller sweep costs no less, since Python's share of it is then the larger."""
 _TRUSTED_SAMPLE = 2**16
@@ -54,7 +54,12 @@ class Accelerated(Builtin):
 
     def _traits(self) -> Traits:
         return Traits(
-            LOCAL_TOL, decomposes=True, diagnoses=True, takes_integers=False, keeps_start=True
+            tolerances.CRITICAL,
+            decomposes=True,
+            diagnoses=True,
+            takes_integers=False,
+            keeps_start=True,
+            presolves=True,
         )
 
     def _solve(self, context: Context) -> Outcome:
@@ -93,10 +98,17 @@ def solve_sampler(context: Context, limits: Accelerated) -> Outcome:
         size = min(size * _SAMPLE_GROWTH, limits.max_samples)
 
 
-def solve_locally(context: Context, progress: Progress, start: Array) -> Evidence:
-    """A critical point of fixed scenarios, no worse than the start or any exact sweep so far."""
+def solve_locally(
+    context: Context, progress: Progress, start: Array, beats_all: bool = True
+) -> Evidence:
+    """A critical point of fixed scenarios.
+
+    With `beats_all`, it is no worse than the start, or than any exact sweep so far.
+    """
     x, gamma = _warm_start(context, progress, start)
     found = descend(context, progress, BundleMethod(context, context.recourse, progress, x, gamma))
+    if not beats_all:
+        return found
     # Envelopes and subsamples can lead into a worse basin than that of the start.
     if _may_be_better(context, start, found):
         with suppress(DPMEError):

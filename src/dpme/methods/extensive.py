@@ -5,16 +5,18 @@ from functools import partial
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.certificate import search
 from dpme.certificate.judge import Evidence
 from dpme.engines.extensive_solvers import MOST_BYTES, Limits, ways
 from dpme.engines.two_stage import TwoStageSolution
 from dpme.master.cuts import Bundle, Point
 from dpme.master.problem import Step
+from dpme.methods.route import Attempt, Route
 from dpme.model.canonical import Second
 from dpme.model.fields import Array
-from dpme.model.structure import Feature
-from dpme.protocol.context import Context, Halt
+from dpme.model.structure import CONVEX, Feature
+from dpme.protocol.context import Context
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
 
 _SCENARIOS_A_LINK = 20_000
@@ -23,6 +25,15 @@ so well that its few sweeps cost less than one interior-point run."""
 _SMALL = 1e6
 """Entries of all scenarios. One MPI rank solves fewer by itself faster than all ranks sweep."""
 _BYTES_PER_ENTRY = 40
+
+
+def _run(attempt: Attempt) -> None:
+    context = replace(attempt.context, tol=min(attempt.context.tol, tolerances.CRITICAL))
+    if evidence := solve_extensive(context):
+        attempt.incumbents.adopt(evidence)
+
+
+EXTENSIVE = Route(CONVEX, _run)
 
 
 def solve_extensive(context: Context) -> Evidence | None:
@@ -54,8 +65,7 @@ def solve_extensive(context: Context) -> Evidence | None:
                 evidence = _evidence(context, scaled, solution)
             if evidence is not None:
                 return evidence
-        if context.seconds_left() <= 0:
-            raise Halt("time_limit")
+        context.check_time()
     context.listener.say("the bundle method, as no solver took the whole problem")
     return None
 
@@ -69,9 +79,8 @@ def _reason_to_sweep(context: Context) -> str:
         return "the scenarios are spread over MPI ranks"
     if size * _BYTES_PER_ENTRY > MOST_BYTES:
         return "the scenarios' factors would not fit in memory"
-    if facts.count > _SCENARIOS_A_LINK * max(
-        len(facts.structure.in_rows), 1
-    ) and not facts.structure.has(Feature.SECOND_CONES):
+    is_conic = facts.structure.has(Feature.SECOND_CONES)
+    if facts.count > _SCENARIOS_A_LINK * max(len(facts.structure.in_rows), 1) and not is_conic:
         return "very many scenarios share few entries of x"
     return ""
 
@@ -80,8 +89,7 @@ def _report(context: Context, scaled: ScaledProblem, x_scaled: Array, objective:
     x = scaled.point(x_scaled)
     context.oracle.iterations += 1
     _record(context, x if context.oracle.is_in_region(x) else None, objective * scaled.unit)
-    if context.seconds_left() <= 0:
-        raise Halt("time_limit")
+    context.check_time()
 
 
 def _record(context: Context, x: Array | None, objective: float) -> None:

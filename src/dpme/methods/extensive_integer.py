@@ -10,9 +10,11 @@ import numpy as np
 from dpme.engines.compressed import Compressed
 from dpme.engines.extensive import Extensive
 from dpme.engines.highs import Highs
+from dpme.methods.route import Attempt, Route
 from dpme.methods.tree.incumbents import Incumbents
-from dpme.methods.tree.root import rounded
 from dpme.model.canonical import Second
+from dpme.model.ranges import rounded
+from dpme.model.structure import Feature
 from dpme.protocol.context import Context, Halt
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
 
@@ -62,3 +64,12 @@ def solve_by_library(context: Context, incumbents: Incumbents) -> None:
         context.oracle.watch = watch
     if status != "optimal":
         raise Halt("time_limit" if status == "stopped" else "interrupted")
+
+
+def _run(attempt: Attempt) -> None:
+    context = attempt.context
+    if context.is_first_start and not attempt.must_prove and suits_library(context):
+        solve_by_library(context, attempt.incumbents)
+
+
+EXTENSIVE_INTEGER = Route(frozenset({Feature.FIRST_INTEGERS, Feature.RISK}), _run)

@@ -201,6 +201,9 @@ class Model:
     moved_cost: Callable[[Array], float] | None = None
     """The part of every psi_s(x) that is the user's first-stage cost, and so is no outcome."""
 
+    origin: Array | float = 0.0
+    """The user's x is this plus the leading entries of ours."""
+
     @property
     def scenario_count(self) -> int | None:
         """S, or None for a sampler."""
@@ -213,6 +216,9 @@ class Model:
     def reported(self, objective: float) -> float:
         """A value of the minimisation, as the user sees it."""
         return self.sign * (objective + self.offset)
+
+    def reported_x(self, x: Array) -> Array:
+        return x[: self.first.size] + self.origin
 
     def with_risk(self, risk: RiskMeasure | None) -> Model:
         """With the measure's threshold added to x, if it has one."""

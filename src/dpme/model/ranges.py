@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.model.canonical import Second
 from dpme.model.cones import cone_rows
-from dpme.model.fields import Array, Index, Matrix, Span, Vector
+from dpme.model.fields import Array, Index, Mask, Matrix, Span, Vector
 
 Box = tuple[Array, Array]
 
@@ -28,10 +29,15 @@ def implied_ranges(s: Second, box: Box, wanted: Index) -> tuple[Array, Array]:
     return lo, np.maximum(lo, hi)  # They cross only where no y is feasible.
 
 
-def activity_range(s: Second) -> Box:
-    """Of W y, for y within its bounds."""
-    W = s.W
-    terms = _interval(W.entries.columns(), s.y_lo.part(W.cols), s.y_hi.part(W.cols))
+def rounded(lo: Array, hi: Array, integer: Mask) -> Box:
+    """A box with its integers' bounds rounded inwards."""
+    inner = np.ceil(lo - tolerances.NEAR_INTEGER), np.floor(hi + tolerances.NEAR_INTEGER)
+    return np.where(integer, inner[0] + 0.0, lo), np.where(integer, inner[1], hi)
+
+
+def term_ranges(W: Matrix, lo: Array, hi: Array, span: Span = slice(None)) -> Box:
+    """The range of W v, for v between bounds that have a column for each scenario, or one."""
+    terms = _interval(W.entries.columns(span), lo[W.cols], hi[W.cols])
     least, most = (_reduced(np.add, W.rows, W.height, term, 0.0) for term in terms)
     return least, most
 
@@ -148,9 +154,7 @@ def _propagated(s: Second, box: Box, span: slice) -> Box:
 
 def _shift(T: Matrix, box: Box, span: Span) -> Box:
     """The range of T x."""
-    terms = _interval(T.entries.columns(span), box[0][T.cols, None], box[1][T.cols, None])
-    least, most = (_reduced(np.add, T.rows, T.height, term, 0.0) for term in terms)
-    return least, most
+    return term_ranges(T, box[0][:, None], box[1][:, None], span)
 
 
 def _interval(a: Array, lo: Array, hi: Array) -> Box:

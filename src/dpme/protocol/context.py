@@ -9,6 +9,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.certificate.judge import Judge
 from dpme.certificate.multipliers import Multipliers
 from dpme.certificate.oracle import Oracle
@@ -23,9 +24,6 @@ from dpme.support.clock import Clock
 
 Stop = Literal["finished", "iteration_limit", "time_limit", "interrupted"]
 
-PROOF_TOL = 1e-4
-"""The gap at which an optimum counts as proved, as in integer programming."""
-
 
 class Halt(Exception):
     """Ends a run at a limit, from any depth. The last recorded point stands."""
@@ -39,7 +37,7 @@ class Halt(Exception):
 class Traits:
     """The defaults are what may be assumed of a user's own solver."""
 
-    tol: float = PROOF_TOL
+    tol: float = tolerances.PROOF
     """The default, which is the paper's too."""
     decomposes: bool = False
     """It needs only sweeps, so each MPI rank may hold just its own scenarios."""
@@ -48,6 +46,8 @@ class Traits:
     takes_integers: bool = True
     keeps_start: bool = False
     """It never ends above its start, or above any point that it has evaluated exactly."""
+    presolves: bool = False
+    """It may be given the problem with another origin, and with any "big M" shrunk."""
     tries_proof: bool = False
     """The message says whether the point is proved optimal, and if not, how to prove it."""
     must_prove: bool = False
@@ -125,6 +125,11 @@ class Context:
 
     def seconds_left(self) -> float:
         return self.listener.deadline - time.perf_counter()
+
+    def check_time(self) -> None:
+        """Every loop that need not sweep calls this. A sweep reads the clock itself."""
+        if self.seconds_left() <= 0:
+            raise Halt("time_limit")
 
     def record(self, x: Array | None, objective: float, **columns: float) -> None:
         """Add a row to the history. `x` is the best point so far, which Ctrl-C returns."""

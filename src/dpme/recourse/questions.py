@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpme.model.canonical import Curve, Second
-from dpme.model.fields import Array, Index
+from dpme.model.fields import Array
 from dpme.recourse.subproblems import weights_at
 
 _ROUNDING = 1e-9
@@ -21,28 +21,6 @@ class LeastWeight:
         everyone = slice(0, len(second))
         odds = 1.0 if second.odds is None else second.odds.value(self.z, everyone).min()
         return float(weights_at(second, self.z).min()), float(odds)
-
-
-@dataclass(frozen=True)
-class Structure:
-    """How x enters the cost."""
-
-    entries: Index
-    has_only_products: bool
-    """x'D y is all there is, and rows can be added to the subproblems."""
-    is_concave: bool
-    """The mean recourse is concave in those entries while the rows stay as they are."""
-    is_risk_concave: bool
-    """So is its risk."""
-
-
-def structure(s: Second) -> Structure:
-    in_cost = bool(s.products().any() or s.concave is not None or len(s.w.support()))
-    only_products = s.concave is None and s.odds is None and not (len(s.w.support()) or s.cones)
-    is_concave = s.odds is None or (s.odds.is_affine and not in_cost)
-    is_concave = is_concave and not (in_cost and s.hinge)
-    is_risk_concave = is_concave and (s.risk is None or not in_cost)
-    return Structure(s.cost_entries(), only_products, is_concave, is_risk_concave)
 
 
 def first_scenario(second: Second) -> Second:

@@ -22,6 +22,7 @@ from dpme.model.fields import Array, Mask, Matrix
 from dpme.model.matvec import Product
 from dpme.recourse.sweep import Query
 from dpme.scaling.units import Units
+from dpme.tolerances import INTEGER_SHARE
 
 _NO_WEIGHT = 1e-10
 """Below this share of its usual size, w0 + w'z counts as zero."""
@@ -43,7 +44,7 @@ class Posed:
     batch: Batch
     span: slice
     query: Query
-    shift: Array  # T x, in the rows' units
+    shift: Array  # the part of T x that may be rounded, in the rows' units
     weight: Array  # w0 + w'z, kept off zero
     true_weight: Array
     added: Array | None  # the cost of y that the weight does not multiply
@@ -126,6 +127,8 @@ class Subproblems:
             h = _stack(h, (units.x**2 / gamma)[self._linked, None] / scale)
             lo, hi = _stack(lo, -free), _stack(hi, free)
         batch = Batch(pattern, span.stop - span.start, c, a, h, lo, hi, row_lo, row_hi)
+        if units.is_integer.any():
+            shift = self._T(span, (query.x * np.where(units.is_integer, INTEGER_SHARE, 1))[:, None])
         return Posed(batch, span, query, shift / row_unit, weight, true_weight, added, scale)
 
     @cached_property

@@ -27,6 +27,8 @@ _BOUND_WEIGHT = 0.5
 _COST_WEIGHT = 0.01
 """Beside 1 for a matrix entry. The matrices settle the units' ratios; bounds, and then costs,
 settle what those leave open."""
+_INTEGER_WEIGHT = 1e-4
+"""An integer's coefficient may be a "big M", so it settles only what nothing else does."""
 _EXPONENTIAL_WEIGHT = 1e-6
 """Where nothing else settles the unit of exp(x), it is 1."""
 _FIRST_TRUST = 1e-3
@@ -65,6 +67,8 @@ class Units:
     """A usual value of w0 + w'x."""
     farthest: float
     """The largest finite bound, in its unit."""
+    is_integer: Mask
+    """For each entry of x. Its terms are exact, and add nothing to a row's tolerance."""
     has_steep_recourse: bool = False
     """Its value is a power or an exponential, which is resolved even far below `cost`."""
 
@@ -89,6 +93,7 @@ def find_units(first: First, scenarios: Second) -> Units:
         logs, scaled = model.fit.solve(_without_outliers(scaled, bounds))
 
     unit = np.exp(logs)
+    unit[model.integers] = np.maximum(unit[model.integers], 1)
     extremes = bounds.largest / unit[bounds.owners]
     # Only a shift of x would let z keep its own unit in y exp(x/y) <= z. The engine makes that.
     unit[model.fit.exponentials + 1] = unit[model.fit.exponentials]
@@ -100,6 +105,7 @@ def find_units(first: First, scenarios: Second) -> Units:
         cost=float(unit[model.cost[0]] * _small_term(np.exp(scaled[costs]))),
         weight=float(unit[model.weight[0]]),
         farthest=float(extremes[np.isfinite(extremes)].max(initial=1)),
+        is_integer=first.integer,
         has_steep_recourse=_has_steep_cost(scenarios),
     )
 
@@ -127,6 +133,9 @@ class _Equations:
         self.x, self.y = fit.unknowns(len(first.c)), fit.unknowns(scenarios.q.size)
         self.first_rows = fit.unknowns(len(first.a_lo), first.cones)
         self.second_rows = fit.unknowns(scenarios.W.height, scenarios.cones)
+        self.integers = self.x[first.integer]
+        if scenarios.integer is not None:
+            self.integers = np.append(self.integers, self.y[scenarios.integer])
         self.cost, self.weight = fit.unknowns(1), fit.unknowns(1)
 
     def add_matrices(self) -> None:
@@ -136,7 +145,9 @@ class _Equations:
         rows = np.concatenate([self.first_rows[A.row], row_of[T.rows], row_of[W.rows]])
         cols = np.concatenate([col_of[A.col], col_of[T.cols], self.y[W.cols]])
         entries = np.concatenate([np.abs(A.data), self._usual(T.entries), self._usual(W.entries)])
-        self.fit.add(_without_noise(entries, rows, cols), 1, [cols], rows)
+        entries, is_integer = _without_noise(entries, rows, cols), np.isin(cols, self.integers)
+        self.fit.add(np.where(is_integer, np.inf, entries), 1, [cols], rows)
+        self.fit.add(np.where(is_integer, entries, np.inf), _INTEGER_WEIGHT, [cols], rows)
         exponents = self.fit.exponentials
         self.fit.add(np.ones(len(exponents)), _EXPONENTIAL_WEIGHT, [exponents], exponents + 1)
 

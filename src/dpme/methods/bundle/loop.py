@@ -75,7 +75,7 @@ class BundleMethod:
     def _descend(self, tol: float) -> Optimality | None:
         """Return the KKT errors once they meet the tolerance, or None if progress stops first."""
         patience = Patience(self._region.size)
-        while patience.is_left and (step := self._proposer.propose(self._centre)):
+        while patience.is_left and (step := self._propose()):
             centre = self._centre
             aim = self._precision.allowed_gap(centre, tol * (_AIM if patience.is_fresh else 1))
             is_outside = not centre.sweep.is_feasible or self._bundle.cuts_off(centre.x, step.x)
@@ -86,6 +86,7 @@ class BundleMethod:
                         continue
                     return errors
                 if not is_outside and self._proposer.look_further(step, aim):
+                    patience.look()
                     continue
             if is_outside:
                 self._restore_feasibility(step)
@@ -100,7 +101,7 @@ class BundleMethod:
     def _descend_on_envelope(self, tol: float) -> None:
         """One round: go on until the envelope's distance from the recourse matters more."""
         patience, gamma = Patience(self._region.size), self._centre.gamma * _GAMMA_FACTOR
-        while patience.is_left and (step := self._proposer.propose(self._centre)):
+        while patience.is_left and (step := self._propose()):
             allowed = self._precision.allowed_gap(self._centre, tol)
             if step.decrease <= max(self._centre.sweep.smoothing.sum(), allowed):
                 gamma = gamma if step.decrease > allowed else 0.0
@@ -108,6 +109,10 @@ class BundleMethod:
             self._serious_or_null(step)
             patience.note(self._centre.objective, step.decrease, allowed)
         self._begin_round(self._centre.x, gamma if gamma >= _LAST_GAMMA else 0.0)
+
+    def _propose(self) -> Step | None:
+        self._context.check_time()
+        return self._proposer.propose(self._centre)
 
     def _serious_or_null(self, step: Step) -> None:
         """Sweep at the trial point. Move there on sufficient decrease; else only keep its cuts."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpme.methods.tree.node import Node
+from dpme.methods.tree.node import Node, NodeModel
 from dpme.methods.tree.program import Program, Relaxed
 from dpme.model.fields import Array, Index
 from dpme.recourse.sweep import Sweep
@@ -16,6 +16,8 @@ _FEASIBILITY = -1
 """The group of a feasibility cut, whose level is 0."""
 _LOOSENED = 2e-9
 """A feasibility cut comes from an inexact solve, so it is moved outwards by its rounding."""
+_ROUNDING = 1e-15
+"""Of a cut's terms, which a "big M" can make far larger than its value."""
 _BROKEN = 1e-8
 _INWARDS = 1e-4
 """Of the way to the core: enough for the engines to resolve, and too little to weaken a cut."""
@@ -41,6 +43,7 @@ class CutRows:
         x = sweep.completed(x)
         group = np.flatnonzero(np.isfinite(sweep.values))
         height = (sweep.values - sweep.errors)[group] - sweep.gradients[group] @ x
+        height -= _ROUNDING * np.abs(sweep.gradients[group]) @ np.abs(x)
         return cls(group, height, sweep.gradients[group])
 
     @classmethod
@@ -49,6 +52,7 @@ class CutRows:
         normal = np.array([cut.normal for cut in cuts]).reshape(-1, len(x))
         excess = np.array([cut.excess for cut in cuts])
         height = excess - _LOOSENED * (1 + excess) - normal @ x
+        height -= _ROUNDING * np.abs(normal) @ np.abs(x)
         return cls(np.full(len(cuts), _FEASIBILITY), height, normal)
 
     def __len__(self) -> int:
@@ -83,10 +87,8 @@ class Pool:
             self.rows = (self.rows + rows)[-self._most :]
 
 
-class CutModel:
+class CutModel(NodeModel):
     """`sweep` gives a convex function that is at most the recourse in this node."""
-
-    proves = True
 
     def __init__(
         self,
@@ -135,9 +137,6 @@ class CutModel:
         is_kept = ~is_solved  # The last sweep's have not had their chance.
         is_kept[is_solved] = relaxed.dual[self._places[is_solved]] > 0
         return self._rows[is_kept]
-
-    def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
-        return []
 
     def _learn(self, x: Array) -> tuple[Sweep, CutRows]:
         sweep = self._sweep(x)

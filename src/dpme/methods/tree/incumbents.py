@@ -1,17 +1,20 @@
 """Turns the relaxations' points into feasible ones, and polishes the good ones."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.certificate.judge import Evidence
 from dpme.errors import InfeasibleError
 from dpme.master.cuts import Point
 from dpme.master.region import MasterFailure
-from dpme.methods.accelerated import LOCAL_TOL, polish
+from dpme.methods.accelerated import polish, solve_locally
 from dpme.methods.bundle.patience import Progress
+from dpme.methods.starts import central
 from dpme.model.fields import Array
 from dpme.protocol.context import Context, Halt, Silence
 from dpme.recourse.sweep import SweepFailure
@@ -22,11 +25,12 @@ _MARGIN = 0.98
 
 
 class Incumbents:
-    def __init__(self, context: Context, tol: float, evidence: Evidence | None) -> None:
+    def __init__(self, context: Context, tol: float) -> None:
         quiet = Silence(context.listener.deadline)
-        self._context = replace(context, listener=quiet, tol=min(context.tol, LOCAL_TOL))
-        self._oracle, self._tol, self._evidence = context.oracle, tol, evidence
-        self._polished = context.oracle.incumbent if evidence else None
+        self._context = replace(context, listener=quiet, tol=min(context.tol, tolerances.CRITICAL))
+        self._oracle, self._tol = context.oracle, tol
+        self._evidence: Evidence | None = None
+        self._polished: Point | None = None
         self._divisor: tuple[Point | None, float] = None, 0.0
         region = context.region
         is_free = ~region.first.integer & (region.first.x_lo < region.first.x_hi)
@@ -58,11 +62,21 @@ class Incumbents:
     def evidence(self) -> Evidence | None:
         """Of the incumbent, or of a critical point that is as good to within rounding."""
         if self._evidence is None or self.best is None:
-            return None
+            return self._evidence
         centre = self._evidence.centre
         noise = self._context.precision.allowed_gap(centre, 0.0)
         is_good = self._oracle.is_feasible(centre) and centre.objective <= self.objective + noise
         return self._evidence if is_good else None
+
+    def is_within_rounding(self, bound: float) -> bool:
+        """Whether no search could bring a bound nearer to the incumbent."""
+        precision, best = self._context.precision, self.best
+        return best is not None and best.objective - bound <= 10 * precision.rounding(best)
+
+    def adopt(self, evidence: Evidence) -> None:
+        """Take over a local solve's end, and in a convex problem its bound."""
+        self._evidence, self._polished = evidence, self.best
+        self._oracle.prove(self._context.judge.bound(evidence, self._context.tol))
 
     def evaluate(self, x: Array) -> Point | None:
         """Sweep at x with its integers rounded, if that is a point of X."""
@@ -71,24 +85,35 @@ class Incumbents:
         if self.best is not None and np.array_equal(x[: region.size], self.best.x[: region.size]):
             return self.best
         with suppress(InfeasibleError, MasterFailure, SweepFailure):
-            if region.violation(x)[1] > LOCAL_TOL / 100:
+            if region.violation(x)[1] > tolerances.CRITICAL / 100:
                 x = region.fixing_integers(x).project(x)
             return self._oracle.visit(self._context.recourse, x)
         return None
 
     def polish(self, point: Point | None) -> None:
         """Descend from a point, with its integers fixed."""
-        if point is None or point is self._polished or not self._polishes:
+        if point is not None and point is not self._polished:
+            self._descend(point.x, lambda context, progress: polish(context, progress, point))
+            if point is self.best or self.objective < point.objective:
+                self._polished = self.best
+
+    def explore(self, x: Array) -> None:
+        """Descend from the middle of X, with the integers as in x.
+
+        A program without a bound has its solution in a corner, which is often a poor local optimum.
+        """
+        self._descend(x, lambda c, progress: solve_locally(c, progress, central(c.region), False))
+
+    def _descend(self, x: Array, solve: Callable[[Context, Progress], Evidence]) -> None:
+        if not self._polishes:
             return
-        context = self._context.fixing_integers(point.x)
         try:
-            found = polish(context, Progress(_POLISH_SWEEPS), point)
-            if self.evidence is None or found.centre.objective < self.evidence.centre.objective:
+            found = solve(self._context.fixing_integers(x), Progress(_POLISH_SWEEPS))
+            known = self.evidence
+            if known is None or found.centre.objective < known.centre.objective:
                 self._evidence = found
         except (InfeasibleError, MasterFailure, SweepFailure):
             pass  # These integers leave no feasible point, or none that an engine can solve.
         except Halt as halt:
             if halt.stop != "iteration_limit":
                 raise
-        if point is self.best or self.objective < point.objective:
-            self._polished = self.best

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from dpme.methods.tree.program import Program, Relaxed
-from dpme.model.fields import Array
+from dpme.model.fields import Array, Mask
 
 
 class NoProof(Exception):
@@ -27,6 +28,8 @@ class Node:
     depth: int = 0
     branching: tuple[Hashable, float] | None = None
     """What was branched on and how far off it was, from which to learn pseudo-costs."""
+    is_last_try: bool = False
+    """Nothing is left to split, so its relaxation is to be solved in full."""
 
     @property
     def centre(self) -> Array:
@@ -39,38 +42,63 @@ class Node:
     def split(self, entry: int, below: float, above: float) -> list[Node]:
         """The parts with x[entry] <= below, and with x[entry] >= above."""
         lo, hi = self.lo.copy(), self.hi.copy()
-        lo[entry], hi[entry] = above, below
+        lo[entry], hi[entry] = max(above, lo[entry]), min(below, hi[entry])
         return [replace(self, hi=hi), replace(self, lo=lo)]
 
 
-class NodeModel(Protocol):
-    """The recourse in one node's program."""
+class NodeModel:
+    """The recourse in one node's program. The defaults are those of a model that adds nothing."""
 
-    size: int
+    size = 0
     """About how many numbers a child keeps alive."""
+    narrows = False
+    """Whether it has a use for bound tightening."""
 
     @property
     def proves(self) -> bool:
         """False while the program's value is no bound."""
+        return True
 
     def recall(self, relaxed: Relaxed, threshold: float) -> bool:
         """Add the known cuts that a solution breaks by more than a threshold. Were there any?"""
+        return False
 
     def refine(self, relaxed: Relaxed, threshold: float) -> float:
         """Sweep, and add the cuts. Return by how much the model was too low at the solution."""
+        return 0.0
+
+    def narrowed(self, node: Node, relaxed: Relaxed, cutoff_row: int) -> Node | None:
+        """The node with the ranges that its program allows, now that a row limits the objective.
+
+        None if no point is left.
+        """
+        return node
+
+    def narrowing_pays(self, gap_before: float, gap_after: float) -> bool:
+        """Whether another round of that is likely to do more than branching."""
+        return False
 
     def handed_down(self, relaxed: Relaxed) -> Any:
         """The state of a child that differs only in its box."""
 
     def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
         """Children whose relaxations are nearer to the recourse; none if it is exact here."""
+        return []
 
 
-class Relaxation(Protocol):
+class Relaxation(ABC):
     name: str
-    is_exact: bool
-    """Its sweeps give the recourse itself, so their cuts hold in every node."""
+    root: Node
+    integer: Mask
+    """The integers, and any other entries that are integers at some optimum."""
     work: float
     """Of one round of refinement. See `Facts.work`."""
+    is_exact = False
+    """Its sweeps give the recourse itself, so their cuts hold in every node."""
 
+    @abstractmethod
     def model(self, node: Node, program: Program) -> NodeModel: ...
+
+    def holds(self, node: Node, x: Array) -> bool:
+        """Whether a feasible point of the node's box must be feasible in its program too."""
+        return True

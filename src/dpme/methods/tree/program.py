@@ -1,54 +1,35 @@
 """A node's relaxation: the first stage in a box, with the columns and rows that relax the rest.
 
-Callers work in the problem's own units, and the scaling happens here. The bound is the value of
-the dual at the solver's multipliers, so an inexact solve can only make it weaker.
+Callers work in the problem's own units, and the scaling happens here. A bound is the value of the
+dual at the solver's multipliers, and infeasibility needs a ray that proves it (`duality.py`). So an
+inexact solve can only make the result weaker.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpme.engines import selection
-from dpme.engines.batch import Batch, Triplets, joined
-from dpme.engines.highs import EXACT, Highs
-from dpme.engines.rescue import Unsolvable, solve_all
-from dpme.master.region import Region
+from dpme.engines.batch import Triplets, joined, triplets
+from dpme.methods.tree.duality import NOISE, Scaled
+from dpme.methods.tree.solvers import NodeSolvers, RelaxationFailure
 from dpme.model.fields import Array, Index
+from dpme.protocol.context import Context
 
-_NOISE = 1e-8
-"""A larger scaled multiplier on a missing bound proves nothing. A smaller one is rounding."""
-_OPEN_SIDE = 10.0
-"""Such rounding is charged over so many times the size of its variable or row."""
-_LOOSE = 1e-7
-"""A program is infeasible only if it still is so with this tolerance."""
 _FENCES = (10.0, 1e12)
 """An unbounded program is solved in a box, which grows from the first size to the second."""
 _FENCE_GROWTH = 10.0
 _NEGLIGIBLE = 1e-12
-_SOLVE_WORK, _ENTRY_WORK, _PIVOT_WORK = 600.0, 0.15, 0.002
-"""For a solve, a nonzero, and a nonzero in each pivot. See `Facts.work`."""
-_INTERIOR_PIVOTS = 200
-"""An interior-point solve costs about as much as so many pivots."""
-
-
-class RelaxationFailure(Exception):
-    """No solver took a node's program."""
+"""Of a row's unit. A term that can never be larger is moved into the row's limits."""
+_STEEPEST = 1e3
+"""An integer's coefficient may be so many times its row's unit, lest a "big M" drown the rest."""
+_ON_AN_INTEGER = 1e-13
+"""Relative: what scaling and unscaling an integer can move it by."""
 
 
 class Runaway(RelaxationFailure):
     """The program's solutions went further out with every cut."""
-
-
-class _Rows(NamedTuple):
-    """A matrix compressed by rows, without SciPy's checks, which cost more than a small solve."""
-
-    indptr: Index
-    indices: Index
-    data: Array
-    format: str = "csr"
 
 
 @dataclass(frozen=True)
@@ -58,204 +39,169 @@ class Relaxed:
     value: float
     bound: float
     """Minus infinity if the program is unbounded, and v is only a point far along the way."""
-    reduced: Array  # the multipliers of x's bounds, with 0 for rounding
-    dual: Array  # of the added rows
+    reduced: Array  # the multipliers of the columns' bounds, with 0 for rounding
+    dual: Array  # of the rows
 
 
 class Scaffold:
     """What the programs of all nodes share."""
 
-    def __init__(self, region: Region, scale: Array, unit: float) -> None:
-        self.region, self.scale, self.unit = region, scale, unit
+    def __init__(self, context: Context, scale: Array, unit: float) -> None:
         """`scale` and `unit` are sizes to expect of x and of the objective."""
-        first, A, row_unit = region.first, region.first.A.tocoo(), region.row_units(scale)
-        self.rows: Triplets = A.row, A.col, A.data * scale[A.col] / row_unit[A.row]
-        self.row_bounds = first.a_lo / row_unit, first.a_hi / row_unit
-        self.highs = Highs(presolve="off", **EXACT)
-        self.engines = selection.chain("piqp", bool(first.cones), checked=False)
-        self.work = 0.0
+        region, first = context.region, context.region.first
+        self.region, self.scale, self.unit, linear = region, scale, unit, region.linear_rows
+        self.solvers = NodeSolvers(context)
+        self.rows = triplets(first.A[:linear]), first.a_lo[:linear], first.a_hi[:linear]
+        (i, j, a), row_unit = triplets(first.A[linear:]), region.row_units(scale)[linear:]
+        self.conic = (i, j, a * scale[j] / row_unit[i]), first.a_lo[linear:] / row_unit
+
+    @property
+    def work(self) -> float:
+        return self.solvers.work
 
 
 class Program:
-    def __init__(self, frame: Scaffold, lo: Array, hi: Array) -> None:
-        self._frame, self._first, self.unit = frame, frame.region.first, frame.unit
-        self._scale, self._lo, self._hi = frame.scale, lo / frame.scale, hi / frame.scale
-        self._cost, self._constant = self._first.c * frame.scale, 0.0
+    def __init__(self, scaffold: Scaffold, lo: Array, hi: Array) -> None:
+        self._scaffold, self._first, self.unit = scaffold, scaffold.region.first, scaffold.unit
+        self._scale, self._lo, self._hi = scaffold.scale, lo.copy(), hi.copy()
+        self._cost, self._constant = self._first.c.copy(), 0.0
+        self._is_integer, self._is_quadratic = self._first.integer, self._first.P.nnz > 0
         self._matrix, self._row_unit = joined(), np.empty(0)
         self._row_lo, self._row_hi = np.empty(0), np.empty(0)
-        self._loaded: tuple[int, int] | None = None  # how many added rows and entries HiGHS has
         self._fence = _FENCES[0]
+        self.add_sparse_rows(*scaffold.rows)
 
-    def add_columns(self, lo: Array, hi: Array, scale: Array | float, cost: float = 0.0) -> Index:
-        scale, start = np.broadcast_to(scale, lo.shape), len(self._scale)
-        self._scale, self._cost = np.append(self._scale, scale), np.append(self._cost, cost * scale)
-        self._lo, self._hi = np.append(self._lo, lo / scale), np.append(self._hi, hi / scale)
-        self._loaded = None
-        return np.arange(start, len(self._scale))
+    def add_columns(
+        self, lo: Array, hi: Array, scale: Array | float, cost: Array | float = 0.0
+    ) -> Index:
+        start, count = len(self._scale), len(lo)
+        self._scale = np.append(self._scale, np.broadcast_to(scale, count))
+        self._cost = np.append(self._cost, np.broadcast_to(cost, count))
+        self._lo, self._hi = np.append(self._lo, lo), np.append(self._hi, hi)
+        self._is_integer = np.append(self._is_integer, np.zeros(count, dtype=bool))
+        return np.arange(start, start + count)
+
+    def narrow(self, cols: Index, lo: Array, hi: Array) -> None:
+        """Move some columns' bounds inwards."""
+        self._lo[cols], self._hi[cols] = lo, hi
 
     def add_cost(self, slope: Array, constant: float) -> None:
         """A further affine cost of x."""
-        self._cost[: len(slope)] += slope * self._frame.scale
-        self._constant, self._loaded = self._constant + constant, None
+        self._cost[: len(slope)] += slope
+        self._constant += constant
+
+    def drop_quadratic(self) -> None:
+        """For a caller that puts x'Px/2 into the program by itself."""
+        self._is_quadratic = False
 
     def add_rows(self, cols: Index, values: Array, lo: Array | float, hi: Array | float) -> Index:
         """Row i has `values[i]` in the columns `cols[i]`, or `cols` if that is one-dimensional."""
-        cols, start = np.broadcast_to(cols, values.shape), len(self._row_unit)
-        values = values * self._scale[cols]
-        unit = np.abs(values).max(axis=1, initial=0)
+        i, j = np.nonzero(values)
+        entries = i, (cols[j] if cols.ndim == 1 else cols[i, j]), values[i, j]
+        return self.add_sparse_rows(entries, *(np.broadcast_to(e, len(values)) for e in (lo, hi)))
+
+    def add_sparse_rows(self, entries: Triplets, lo: Array, hi: Array) -> Index:
+        """Fixed columns go into the limits, exactly, so that they cannot set a row's unit."""
+        order, count, start = np.argsort(entries[0], kind="stable"), len(lo), len(self._row_unit)
+        i, j, a = entries[0][order], entries[1][order], entries[2][order]
+        is_fixed, is_integer = (self._lo == self._hi)[j], self._is_integer[j]
+        size = np.where(is_fixed, 0, np.abs(a) * self._scale[j])
+        unit, of_integers = np.zeros((2, count))
+        np.maximum.at(unit, i[~is_integer], size[~is_integer])
+        np.maximum.at(of_integers, i[is_integer], size[is_integer])
+        unit = np.where(unit > 0, np.maximum(unit, of_integers / _STEEPEST), of_integers)
+        reach = np.maximum(np.abs(self._lo), np.abs(self._hi))[j]
+        is_kept = ~is_fixed & (a != 0)
+        is_faint = is_kept & (size <= _NEGLIGIBLE * unit[i] * self._scale[j] / (reach + 1e-300))
+        if not (is_kept := is_kept & ~is_faint).all():
+            fixed = a * np.where(is_fixed, self._lo[j], 0)
+            shift, terms = np.bincount(i, fixed, count), np.bincount(i, np.abs(fixed), count)
+            slack = np.bincount(i, np.abs(a) * np.where(is_faint, reach, 0), count)
+            lo, hi = lo - shift - slack, hi - shift + slack
+            unit = np.where(unit > 0, unit, self._unit_of_fixed(i, a, terms.astype(float)))
         unit[unit == 0] = 1
-        values /= unit[:, None]
-        i, j = np.nonzero(np.abs(values) > _NEGLIGIBLE)
-        self._matrix = joined(self._matrix, (start + i, cols[i, j], values[i, j]))
+        i, j, a = i[is_kept], j[is_kept], a[is_kept]
+        self._matrix = joined(self._matrix, (start + i, j, a * self._scale[j] / unit[i]))
         self._row_lo = np.append(self._row_lo, lo / unit)
         self._row_hi = np.append(self._row_hi, hi / unit)
         self._row_unit = np.append(self._row_unit, unit)
-        return np.arange(start, len(self._row_unit))
+        return np.arange(start, start + count)
+
+    @staticmethod
+    def _unit_of_fixed(rows: Index, entries: Array, terms: Array) -> Array:
+        """A row with nothing left to move may be missed by a rounding of its least coefficient."""
+        least = np.full(len(terms), np.inf)
+        np.minimum.at(least, rows, np.where(entries != 0, np.abs(entries), np.inf))
+        return np.maximum(np.where(np.isinf(least), 0, least), terms / _STEEPEST**2)
 
     def solve(self) -> Relaxed | None:
-        """None if no point is feasible."""
-        n, cost = len(self._first.c), self._cost / self.unit
-        H = self._frame.region.curvature(self._frame.scale / np.sqrt(self.unit))
-        found = self._optimum(cost, H)
+        """None if it is proved that no point is feasible."""
+        H = self._scaffold.region.curvature(self._scaffold.scale / np.sqrt(self.unit))
+        found = self._optimum(self._cost / self.unit, H if self._is_quadratic else joined())
         if found is None:
             return None
-        v, dual = found
-        value, bound, reduced = self._values(cost, H, v, dual)
-        reduced, dual = (np.where(np.abs(part) > _NOISE, part, 0) for part in (reduced, dual))
-        natural = np.clip(v, self._lo, self._hi) * self._scale
-        return Relaxed(
-            natural,
-            natural[:n],
-            value * self.unit + self._constant,
-            bound * self.unit + self._constant,
-            reduced[:n] * self.unit / self._frame.scale,
-            dual[: len(self._row_unit)] * self.unit / self._row_unit,
-        )
+        value, bound = (self.unit * each + self._constant for each in (found.value, found.bound))
+        reduced, dual = self.unit * found.reduced, self.unit * found.dual
+        return replace(found, value=value, bound=bound, reduced=reduced, dual=dual)
+
+    def lowest(self, cols: Index, direction: Array) -> Relaxed | None:
+        """Minimise a linear function of the columns instead."""
+        cost = np.zeros(len(self._cost))
+        cost[cols] = direction
+        size = np.abs(cost * self._scale).max() or 1.0
+        if (found := self._optimum(cost / size, joined())) is None:
+            return None
+        names = "value", "bound", "reduced", "dual"
+        return replace(found, **{name: size * getattr(found, name) for name in names})
+
+    def least(self, cols: Index, direction: Array) -> float:
+        """A lower bound on that function; infinite if there is no point."""
+        try:
+            found = self.lowest(cols, direction)
+        except RelaxationFailure:
+            return -np.inf
+        return np.inf if found is None else found.bound
 
     def widen(self) -> None:
         """Let the solutions of an unbounded program lie further out."""
         self._fence *= _FENCE_GROWTH
 
-    def limit_objective(self, ceiling: float, x: Array) -> None:
-        """Leave out the points above a ceiling. A quadratic cost enters by its tangent at x."""
-        slope, curved = self._cost / self._scale, self._first.P @ x
+    def limit_objective(self, ceiling: float, x: Array) -> int:
+        """Add the row that keeps the objective below a ceiling, with x'Px/2 by its tangent at x."""
+        slope, curved = self._cost.copy(), self._first.P @ x * self._is_quadratic
         slope[: len(x)] += curved
         limit = ceiling - self._constant + curved @ x / 2
-        self.add_rows(np.arange(len(slope)), slope[None], -np.inf, limit)
+        return int(self.add_rows(np.arange(len(slope)), slope[None], -np.inf, limit)[0])
 
-    def least(self, cols: Index, direction: Array) -> float:
-        """A lower bound on a linear function of the columns; infinite if there is no point."""
-        cost = np.zeros(len(self._cost))
-        cost[cols] = direction * self._scale[cols]
-        size = np.abs(cost).max() or 1.0
-        try:
-            found = self._optimum(cost / size, joined())
-        except RelaxationFailure:
-            return -np.inf
-        return np.inf if found is None else size * self._values(cost / size, joined(), *found)[1]
+    def _optimum(self, cost: Array, H: Triplets) -> Relaxed | None:
+        scale, n = self._scale, len(self._first.c)
+        rows = self._matrix, self._row_lo, self._row_hi
+        scaled = Scaled(cost * scale, H, self._lo / scale, self._hi / scale, *rows)
+        if self._first.cones:
+            scaled = scaled.with_cones(self._first.cones, *self._scaffold.conic)
+        if (found := self._fenced(scaled)) is None:
+            return None
+        v, dual = found
+        value, bound, reduced = scaled.values(v, dual)
+        reduced, dual = (np.where(np.abs(part) > NOISE, part, 0) for part in (reduced, dual))
+        v = np.clip(v * scale, self._lo, self._hi)
+        is_integral = self._is_integer & (np.abs(v - v.round()) <= _ON_AN_INTEGER * scale)
+        v = np.where(is_integral, v.round(), v)
+        dual = dual[: len(self._row_unit)] / self._row_unit
+        return Relaxed(v, v[:n], value, bound, reduced / scale, dual)
 
-    def _optimum(self, cost: Array, H: Triplets) -> tuple[Array, Array] | None:
-        solve = self._by_interior_points if self._first.cones or len(H[2]) else self._by_simplex
+    def _fenced(self, scaled: Scaled) -> tuple[Array, Array] | None:
+        solvers, lo, hi = self._scaffold.solvers, scaled.lo, scaled.hi
         try:
-            return solve(cost, H, self._lo, self._hi)
-        except RelaxationFailure:
-            self._loaded = None
-        centre = np.clip(0, self._lo, self._hi)
+            return solvers.solve(scaled, self)
+        except RelaxationFailure as failure:
+            if not failure.may_be_unbounded:
+                raise
+        centre = np.clip(0, lo, hi)
         while self._fence <= _FENCES[1]:
-            lo = np.where(np.isinf(self._lo), centre - self._fence, self._lo)
-            hi = np.where(np.isinf(self._hi), centre + self._fence, self._hi)
-            try:
-                found = solve(cost, H, lo, hi)
-            finally:
-                self._loaded = None
-            if found is not None:
+            fence_lo = np.where(np.isinf(lo), centre - self._fence, lo)
+            fence_hi = np.where(np.isinf(hi), centre + self._fence, hi)
+            if found := solvers.solve(replace(scaled, lo=fence_lo, hi=fence_hi), self):
                 return found
             self.widen()
         raise Runaway
-
-    def _by_simplex(
-        self, cost: Array, H: Triplets, lo: Array, hi: Array
-    ) -> tuple[Array, Array] | None:
-        frame, highs, own = self._frame, self._frame.highs, len(self._first.a_lo)
-        rows, cols, values = self._matrix
-        if self._loaded is None:
-            matrix = _by_rows(
-                joined(frame.rows, (own + rows, cols, values)), own + len(self._row_lo)
-            )
-            row_lo = np.append(frame.row_bounds[0], self._row_lo)
-            highs.load(
-                cost, matrix, (lo, hi), (row_lo, np.append(frame.row_bounds[1], self._row_hi))
-            )
-        else:
-            height, at = self._loaded
-            new = _by_rows((rows[at:] - height, cols[at:], values[at:]), len(self._row_lo) - height)
-            highs.add_rows(new, (self._row_lo[height:], self._row_hi[height:]))
-            highs.change_cost(cost)
-        self._loaded = len(self._row_lo), len(values)
-        status = highs.solve()
-        self._count_work(highs.iterations)
-        if status in ("infeasible", "failed"):
-            status = highs.solve_afresh(primal_feasibility_tolerance=_LOOSE)
-        if status == "infeasible":
-            return None
-        if status == "unbounded":
-            raise RelaxationFailure
-        if status != "optimal":
-            self._loaded = None
-            return self._by_interior_points(cost, H, lo, hi)
-        v, dual = highs.solution()
-        return v, np.roll(dual, -own)
-
-    def _by_interior_points(
-        self, cost: Array, H: Triplets, lo: Array, hi: Array
-    ) -> tuple[Array, Array] | None:
-        matrix, row_lo, row_hi = self._all_rows()
-        batch = Batch.single(cost, H, matrix, (lo, hi), (row_lo, row_hi), self._first.cones)
-        self._count_work(_INTERIOR_PIVOTS)
-        solution = self._frame.engines[0].solve(batch)
-        if solution.solved[0]:
-            return solution.v[:, 0], solution.dual[:, 0]
-        if len(H[2]) and not self._first.cones:  # The simplex method tells infeasibility faster.
-            self._loaded = None
-            if self._by_simplex(0 * cost, joined(), lo, hi) is None:
-                return None
-        try:
-            solution, shortfall = solve_all(self._frame.engines, batch, 1.0)
-        except Unsolvable:
-            raise RelaxationFailure from None
-        return None if shortfall else (solution.v[:, 0], solution.dual[:, 0])
-
-    def _all_rows(self) -> tuple[Triplets, Array, Array]:
-        """The added rows, and then X's own, since cones must come last."""
-        (rows, cols, values), (lo, hi) = self._frame.rows, self._frame.row_bounds
-        matrix = joined(self._matrix, (len(self._row_lo) + rows, cols, values))
-        return matrix, np.append(self._row_lo, lo), np.append(self._row_hi, hi)
-
-    def _values(
-        self, cost: Array, H: Triplets, v: Array, dual: Array
-    ) -> tuple[float, float, Array]:
-        """The primal and dual values, and the multipliers of the columns' bounds."""
-        (rows, cols, values), row_lo, row_hi = self._all_rows()
-        curved = np.bincount(H[0], H[2] * v[H[1]], len(v))
-        reduced = cost + curved - np.bincount(cols, values * dual[rows], len(v))
-        activity = np.bincount(rows, values * v[cols], len(dual)).astype(float)
-        gap = _slackness(reduced, v, self._lo, self._hi) + _slackness(
-            dual, activity, row_lo, row_hi
-        )
-        value = float((cost + curved / 2) @ v)
-        return value, value - max(gap, 0), reduced
-
-    def _count_work(self, pivots: int) -> None:
-        entries = len(self._matrix[2]) + len(self._frame.rows[2]) + len(self._cost)
-        self._frame.work += _SOLVE_WORK + entries * (_ENTRY_WORK + _PIVOT_WORK * max(pivots, 0))
-
-
-def _by_rows(matrix: Triplets, height: int) -> _Rows:
-    """For entries that are in the order of their rows."""
-    return _Rows(np.searchsorted(matrix[0], np.arange(height + 1)), matrix[1], matrix[2])
-
-
-def _slackness(multiplier: Array, value: Array, lo: Array, hi: Array) -> float:
-    slack = np.where(multiplier > 0, value - lo, hi - value)
-    near = np.minimum(slack, _OPEN_SIDE * (1 + np.abs(value)))
-    return float(np.abs(multiplier) @ np.where(np.abs(multiplier) > _NOISE, slack, near))

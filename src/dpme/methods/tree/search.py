@@ -1,66 +1,50 @@
 """The search: bound the most promising node, look for a better point in it, and split it."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
 from dpme.errors import InfeasibleError, UnboundedError
-from dpme.methods.tree.frontier import Frontier, PseudoCosts
+from dpme.methods.tree.bounding import Bounded, Bounder
+from dpme.methods.tree.branching import Brancher
+from dpme.methods.tree.frontier import Frontier
 from dpme.methods.tree.incumbents import Incumbents
-from dpme.methods.tree.node import Node, NodeModel
-from dpme.methods.tree.program import Program, RelaxationFailure, Relaxed, Runaway
-from dpme.methods.tree.relaxations.secants import SecantModel, by_multipliers
-from dpme.methods.tree.root import Root, rounded
-from dpme.model.fields import Index
-from dpme.protocol.context import Context, Halt
+from dpme.methods.tree.node import Node
+from dpme.methods.tree.program import Runaway
+from dpme.methods.tree.root import Root
+from dpme.methods.tree.solvers import RelaxationFailure
+from dpme.protocol.context import Context
 from dpme.recourse.sweep import SweepFailure
 
-_INTEGRAL = 1e-7
-_CLOSE_ENOUGH, _CLOSE_AT_ROOT = 0.4, 0.05
-"""A node that must be split is refined until the rest of its rise is this share of its gap."""
-_NEGLIGIBLE = 0.02
-"""Of the tolerance: a smaller error is not worth a cut or a branching."""
-_ROUNDING = 1e-9
-_WIDEST = 1e4
-"""In long steps: a wider range would only add large numbers to the programs."""
-_MOST_ROUNDS = 2000
 _MOST_DEPTH = 2000
-_OPTIONAL_SHARE = 2.0
-"""Sweeps that only raise a bound get up to so many times the work of the nodes' programs."""
+_MOST_FAILURES = 200
+"""A node whose program no solver takes is split on an integer, up to so many times in all."""
 _NARROWING_ROUNDS, _NARROWING_GAIN = 20, 0.9
-_ROUND_UP = 0.3
-"""A dive rounds up from here, since more capacity is seldom infeasible."""
 _GROWTH = 1.1
 """The history gets a row whenever the nodes have grown by this factor."""
 
-_Need = Literal["needed", "optional", "none"]
-
-
-@dataclass(frozen=True)
-class _Solved:
-    node: Node
-    relaxed: Relaxed
-    model: NodeModel
-    secants: SecantModel
-    program: Program
-
 
 class Search:
-    def __init__(self, context: Context, plan: Root, incumbents: Incumbents) -> None:
-        self._context, self._plan, self._incumbents = context, plan, incumbents
-        self._frontier, self._pseudo_costs = Frontier(), PseudoCosts()
-        self._frontier.add([plan.root], 0, dives=False)
+    def __init__(self, context: Context, root: Root, incumbents: Incumbents) -> None:
+        assert root.relaxation is not None
+        self._context, self._root, self._incumbents = context, root, incumbents
+        self._integer, self._frontier = root.relaxation.integer, Frontier()
+        self._bounder = Bounder(context, root, incumbents, self._goes_on)
+        self._brancher = Brancher(self._integer, root.scaffold.scale, incumbents)
+        self._frontier.add([root.relaxation.root], 0, dives=False)
         self._closed = math.inf  # the least bound of any node that is no longer open
-        self._optional_work = 0.0
-        self._budget, self._diving = math.inf, False
+        self._budget, self._diving, self._failures = math.inf, False, 0
         self._recorded = 0, math.inf
         self.nodes = 0
 
     @property
     def work(self) -> float:
-        return self._context.oracle.work + self._plan.frame.work
+        return self._context.oracle.work + self._root.scaffold.work
+
+    @property
+    def has_open_nodes(self) -> bool:
+        return len(self._frontier) > 0
 
     def run(self, budget: float) -> None:
         """Search until the gap is closed, or so much work is spent."""
@@ -82,170 +66,97 @@ class Search:
     def _process(self, node: Node) -> None:
         self.nodes += 1
         if self._incumbents.best is not None:
-            self._plan.frame.unit = self._context.precision.magnitude(self._incumbents.best)
+            self._root.scaffold.unit = self._context.precision.magnitude(self._incumbents.best)
         try:
-            solved = self._bound(node)
-            if solved is not None and not node.depth:
-                solved = self._narrow(solved)
+            bounded = self._narrowed(self._bounder.bound(node))
         except (RelaxationFailure, SweepFailure) as failure:
-            if isinstance(failure, Runaway) and self._context.structure.has_convex_recourse:
-                raise UnboundedError(
-                    "The problem is unbounded, or has no integer point: without integrality, its "
-                    "objective improves without end. Bound the variables, or check the signs."
-                ) from None
-            self._close(node)  # Its parent's bound stands.
+            self._recover(node, failure)
             return
-        if solved is None:
+        if bounded is None:
             self._diving = False
             return
-        if node.branching is not None:
-            self._pseudo_costs.learn(node.branching, solved.node.bound - node.bound)
-        error = self._look_for_incumbent(solved)
-        children = self._branch(solved, error) if self._is_open(solved.node) else []
+        self._brancher.learn(node, bounded.node.bound)
+        error, children = self._look_for_incumbent(bounded), []
+        if self._is_open(bounded.node):
+            children = self._brancher.children(bounded, error, self._bounder.negligible)
         if not children:
-            self._close(solved.node)
+            self._close(bounded.node)
         # Dives find the integer points that best-first search reaches only at its end.
-        self._diving = self._diving or self._incumbents.best is None or _is_round(self.nodes)
-        dives = self._diving and bool(self._plan.whole.any())
-        self._frontier.add(children, solved.model.size, dives)
+        self._diving = self._diving or self._incumbents.best is None or _is_turn(self.nodes)
+        self._frontier.add(children, bounded.model.size, self._diving and any(self._integer))
+
+    def _recover(self, node: Node, failure: Exception) -> None:
+        """The parent's bound stands. Fixing integers makes a program easier."""
+        if isinstance(failure, Runaway) and self._context.structure.has_convex_recourse:
+            raise UnboundedError(
+                "The problem is unbounded, or has no integer point: without integrality, its "
+                "objective improves without end. Bound the variables, or check the signs."
+            ) from None
+        self._failures += 1
+        near = self._context.x0 if self._incumbents.best is None else self._incumbents.best.x
+        children = self._brancher.split_any_integer(replace(node, depth=node.depth + 1), near)
+        if children and self._failures <= _MOST_FAILURES:
+            self._frontier.add(children, 0, dives=False)
+        else:
+            self._close(node)
 
     def _is_open(self, node: Node) -> bool:
         return node.bound < self._incumbents.cutoff and node.depth < _MOST_DEPTH
 
+    def _goes_on(self, node: Node) -> bool:
+        self._publish(node.bound)
+        return self._is_open(node) and self.work <= self._budget
+
     def _close(self, node: Node) -> None:
         self._closed, self._diving = min(self._closed, node.bound), False
 
-    def _bound(self, node: Node) -> _Solved | None:
-        """Kelley's method on the node's relaxation, for as long as it pays. None if infeasible."""
-        program = Program(self._plan.frame, node.lo, node.hi)
-        secants = self._plan.secants.model(node, program)
-        model = self._plan.relaxation.model(node, program)
-        ceiling = math.inf  # the least true value of the relaxation so far
-        before = None
-        for _ in range(_MOST_ROUNDS):
-            with self._context.clock.phase("master"):
-                relaxed = program.solve()
-            if relaxed is None:
+    def _narrowed(self, bounded: Bounded | None) -> Bounded | None:
+        """Bound tightening: shrink ranges to where the relaxation is below the incumbent."""
+        for _ in range(_NARROWING_ROUNDS):
+            if bounded is None or not (bounded.model.narrows or self._narrows_curves(bounded)):
+                break
+            self._look_for_incumbent(bounded)
+            node, relaxed, model = bounded.node, bounded.relaxed, bounded.model
+            if not (self._goes_on(node) and model.proves and self._incumbents.best):
+                break
+            before = replace(node, ranges=bounded.secants.ranges, state=model.handed_down(relaxed))
+            row = bounded.program.limit_objective(self._incumbents.objective, relaxed.x)
+            after = model.narrowed(before, relaxed, row) if model.narrows else before
+            if after is not None and self._narrows_curves(bounded):
+                ranges = self._root.secants.narrowed(bounded.program, before.ranges)
+                after = replace(after, ranges=ranges)
+            if after is None:  # Nothing in the node is better than the incumbent.
+                self._close(replace(node, bound=self._incumbents.objective))
                 return None
-            if model.proves:
-                node = replace(node, bound=max(node.bound, relaxed.bound))
-            self._publish(node.bound)
-            solved, negligible = _Solved(node, relaxed, model, secants, program), self._negligible
-            if not self._is_open(node) or self.work > self._budget:
+            bounded = self._bounder.bound(after)
+            widths = np.diff(after.ranges, axis=0), _NARROWING_GAIN * np.diff(before.ranges, axis=0)
+            gaps = (
+                self._incumbents.objective - each.bound
+                for each in (node, bounded.node if bounded else node)
+            )
+            if not (np.less(*widths).any() or model.narrowing_pays(*gaps)):
                 break
-            if model.recall(relaxed, negligible):
-                continue
-            is_stuck = before is not None and np.array_equal(relaxed.v, before)
-            if is_stuck or (need := self._need(solved, ceiling)) == "none":
-                break
-            shortfall, before = model.refine(relaxed, negligible), relaxed.v
-            self._optional_work += self._plan.relaxation.work * (need == "optional")
-            ceiling = min(ceiling, relaxed.value + shortfall)
-            if relaxed.bound == -math.inf and model.proves:
-                if shortfall <= _CLOSE_AT_ROOT * max(abs(relaxed.value), program.unit):
-                    program.widen()  # The cuts are right, and the objective falls further out.
-                    before = None
-            elif shortfall <= negligible:
-                break
-        return solved
+        return bounded
 
-    @property
-    def _negligible(self) -> float:
-        return max(_NEGLIGIBLE * self._incumbents.tolerance, _ROUNDING * self._plan.frame.unit)
+    def _narrows_curves(self, bounded: Bounded) -> bool:
+        return not bounded.node.depth and len(self._root.secants) > 0
 
-    def _need(self, solved: _Solved, ceiling: float) -> _Need:
-        """How much a node needs another sweep. `ceiling` is the most that cuts can raise it to."""
-        relaxed, cutoff = solved.relaxed, self._incumbents.cutoff
-        is_exact, error = self._plan.relaxation.is_exact, solved.secants.errors(relaxed.x).sum()
-        could_win = (
-            is_exact and not len(self._fractional(relaxed)) and relaxed.value + error < cutoff
-        )
-        if relaxed.bound == -math.inf or (
-            could_win and (error <= self._negligible or ceiling >= cutoff)
-        ):
-            return "needed"
-        share = _CLOSE_ENOUGH if solved.node.depth else _CLOSE_AT_ROOT
-        room = min(cutoff - relaxed.value, self._plan.frame.unit)
-        if ceiling < cutoff and ceiling - relaxed.value <= share * room:
-            return "none"
-        if not (is_exact and solved.node.depth):
-            return "needed"
-        # Branching will do, on the pool's cuts.
-        return (
-            "optional" if self._optional_work < _OPTIONAL_SHARE * self._plan.frame.work else "none"
-        )
-
-    def _narrow(self, solved: _Solved) -> _Solved | None:
-        """At the root, shrink the curves' ranges to where the relaxation is below the incumbent."""
-        for _ in range(_NARROWING_ROUNDS if len(self._plan.secants) else 0):
-            self._look_for_incumbent(solved)
-            node, ranges = solved.node, solved.secants.ranges
-            if not (self._is_open(node) and solved.model.proves and self._incumbents.best):
-                break
-            state = solved.model.handed_down(solved.relaxed)
-            solved.program.limit_objective(self._incumbents.objective, solved.relaxed.x)
-            narrowed = self._plan.secants.narrowed(solved.program, ranges)
-            again = self._bound(replace(node, ranges=narrowed, state=state))
-            if again is None:
-                return None
-            solved = again
-            if not (np.diff(narrowed, axis=0) < _NARROWING_GAIN * np.diff(ranges, axis=0)).any():
-                break
-        return solved
-
-    def _look_for_incumbent(self, solved: _Solved) -> float:
+    def _look_for_incumbent(self, bounded: Bounded) -> float:
         """Try the relaxation's point. Return how far its objective is above the relaxation's."""
-        relaxed, incumbents = solved.relaxed, self._incumbents
-        error = float(solved.secants.errors(relaxed.x).sum())
-        is_turn = _is_round(self.nodes) and self._is_open(solved.node)
-        is_whole = not self._context.region.first.integer[self._fractional(relaxed)].any()
-        is_promising = relaxed.value + error < incumbents.cutoff or not solved.model.proves
-        if is_turn or (is_whole and is_promising):
+        relaxed, node, incumbents = bounded.relaxed, bounded.node, self._incumbents
+        error, proves = float(bounded.secants.errors(relaxed.x).sum()), bounded.model.proves
+        is_turn = _is_turn(self.nodes) and self._is_open(node)
+        is_integral = not self._context.region.first.integer[bounded.fractional].any()
+        if is_turn or (is_integral and (relaxed.value + error < incumbents.cutoff or not proves)):
             point = incumbents.evaluate(relaxed.x)
-            if is_turn or not solved.model.proves:
-                incumbents.polish(point if is_turn or _is_leaf(solved.node, self._plan) else None)
+            is_leaf = self._integer.any() and (node.lo == node.hi)[self._integer].all()
+            if is_turn or (is_leaf and not proves):
+                incumbents.polish(point)
+            if is_leaf and self._root.missing:
+                incumbents.explore(relaxed.x)
             error = math.inf if point is None else point.objective - relaxed.value
         incumbents.polish(incumbents.best)
         return error
-
-    def _fractional(self, relaxed: Relaxed) -> Index:
-        distance = np.abs(relaxed.x - np.round(relaxed.x))
-        return np.flatnonzero(self._plan.whole & (distance > _INTEGRAL))
-
-    def _branch(self, solved: _Solved, error: float) -> list[Node]:
-        """Split an integer if one is fractional, or else whatever explains most of the error."""
-        relaxed, model, best = solved.relaxed, solved.model, self._incumbents.best
-        node = replace(self._tightened(solved), state=model.handed_down(relaxed), branching=None)
-        node = replace(node, depth=node.depth + 1)
-        if len(entries := self._fractional(relaxed)):
-            return self._split_integer(node, relaxed, entries)
-        of_curves = solved.secants.errors(relaxed.x).sum()
-        children = [] if of_curves > error / 2 and model.proves else model.branch(node, relaxed)
-        if not children and of_curves > self._negligible:
-            return solved.secants.branch(node, relaxed.x, best.x if best else None)
-        return children
-
-    def _tightened(self, solved: _Solved) -> Node:
-        node, relaxed = solved.node, solved.relaxed
-        room = self._incumbents.objective - relaxed.bound
-        if not (solved.model.proves and 0 < room < math.inf):
-            return replace(node, ranges=solved.secants.ranges)
-        lo, hi = by_multipliers(node.lo, node.hi, relaxed.reduced, room)
-        is_near = hi - lo < _WIDEST * self._plan.frame.scale
-        lo, hi = rounded(
-            np.where(is_near, lo, node.lo), np.where(is_near, hi, node.hi), self._plan.whole
-        )
-        return replace(node, lo=lo, hi=hi, ranges=solved.secants.tightened(relaxed, room))
-
-    def _split_integer(self, node: Node, relaxed: Relaxed, entries: Index) -> list[Node]:
-        fractions = relaxed.x[entries] % 1
-        k = self._pseudo_costs.choose(entries, fractions)
-        j, below = int(entries[k]), math.floor(relaxed.x[entries[k]])
-        down, up = node.split(j, below, below + 1)
-        down = replace(down, branching=((j, 0), fractions[k]))
-        up = replace(up, branching=((j, 1), 1 - fractions[k]))
-        children = [up, down] if fractions[k] > _ROUND_UP else [down, up]
-        return [child for child in children if child.lo[j] <= child.hi[j]]
 
     def _publish(self, current: float, is_last: bool = False) -> None:
         """Hand on the bound, of which `current` is the share of the node in hand."""
@@ -262,14 +173,10 @@ class Search:
             columns = {"gamma": 0.0, "scenarios": context.recourse.facts.count}
             columns |= {"bound": bound, "gap": gap, "nodes": self.nodes}
             context.record(best.x if best else None, objective, **columns)
-        if context.seconds_left() <= 0 and not is_last:
-            raise Halt("time_limit")
+        if not is_last:
+            context.check_time()
 
 
-def _is_round(count: int) -> bool:
+def _is_turn(nodes: int) -> bool:
     """True for powers of two, so that heuristics take an ever smaller share of the work."""
-    return count & (count - 1) == 0
-
-
-def _is_leaf(node: Node, plan: Root) -> bool:
-    return bool((node.lo == node.hi)[plan.whole].all())
+    return nodes & (nodes - 1) == 0

@@ -1,24 +1,31 @@
-"""The relaxations that need no approximation: the recourse is convex, or becomes so at a leaf."""
+"""A convex recourse needs no approximation: Benders' cuts, in one pool for the whole tree."""
 
-import numpy as np
-
-from dpme.certificate.oracle import Oracle
 from dpme.methods.tree.cuts import CutModel, Pool
-from dpme.methods.tree.node import Node, NodeModel
-from dpme.methods.tree.program import Program, Relaxed
-from dpme.model.fields import Array, Index
-from dpme.recourse.sweep import Query, Recourse, Sweep
+from dpme.methods.tree.node import Node, NodeModel, Relaxation
+from dpme.methods.tree.program import Program
+from dpme.methods.tree.relaxations.variable_bounds import VariableBounds
+from dpme.methods.tree.setting import Candidate, Setting
+from dpme.model.fields import Array
+from dpme.model.structure import CONVEX_RECOURSE
+from dpme.recourse.sweep import Sweep
 
 
-class Convex:
-    """Benders' cuts, in one pool for the whole tree."""
-
+class Benders(Relaxation):
     name = "cuts"
     is_exact = True
 
-    def __init__(self, oracle: Oracle, recourse: Recourse, root: Node, start: Array) -> None:
-        self._oracle, self._recourse, self._start = oracle, recourse, start
-        self._pool, self.work = Pool(root), recourse.facts.work
+    def __init__(self, setting: Setting) -> None:
+        root, recourse, integer = (
+            setting.root,
+            setting.recourse,
+            setting.context.region.first.integer,
+        )
+        bounds = VariableBounds((root.lo, root.hi), integer & (root.lo == 0) & (root.hi == 1))
+        if bounds.is_binary.any() and setting.has_room and any(recourse.inspect(bounds.count)):
+            recourse = recourse.rewritten(bounds)
+        self.root, self.integer, self.work = root, integer, recourse.facts.work
+        self._oracle, self._recourse, self._start = setting.context.oracle, recourse, setting.start
+        self._pool = Pool(root)
 
     def model(self, node: Node, program: Program) -> NodeModel:
         model = CutModel(node, program, self._recourse.facts.groups, self._sweep, self._pool, True)
@@ -30,47 +37,4 @@ class Convex:
         return self._oracle.visit(self._recourse, x).sweep
 
 
-class Enumeration:
-    """With no relaxation, branch until the integers fix the cost. What is left is convex."""
-
-    name = "enumeration"
-    is_exact = False
-
-    def __init__(
-        self, oracle: Oracle, recourse: Recourse, root: Node, entries: Index, integers: Index
-    ) -> None:
-        """`entries` are those of x in the cost. Unless all are `integers`, nothing is proved."""
-        self._oracle, self._recourse, self._entries = oracle, recourse, entries
-        self._to_fix = entries if np.isin(entries, integers).all() else integers
-        self._pool, self.work = Pool(root), recourse.facts.work
-
-    def model(self, node: Node, program: Program) -> NodeModel:
-        if (node.lo < node.hi)[self._entries].any():
-            return _Unknown(self._to_fix)
-        return CutModel(node, program, self._recourse.facts.groups, self._sweep, self._pool, False)
-
-    def _sweep(self, x: Array) -> Sweep:
-        return self._oracle.sweep(self._recourse, Query(x, held=x))
-
-
-class _Unknown:
-    proves = False
-    size = 0
-
-    def __init__(self, entries: Index) -> None:
-        self._entries = entries
-
-    def recall(self, relaxed: Relaxed, threshold: float) -> bool:
-        return False
-
-    def refine(self, relaxed: Relaxed, threshold: float) -> float:
-        return 0.0
-
-    def handed_down(self, relaxed: Relaxed) -> None:
-        return None
-
-    def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
-        for entry in self._entries[(node.lo < node.hi)[self._entries]]:
-            below = min(np.round(relaxed.x[entry]), node.hi[entry] - 1)
-            return node.split(int(entry), below, below + 1)
-        return []
+CANDIDATE = Candidate(CONVEX_RECOURSE, Benders)

@@ -1,15 +1,20 @@
 """The relaxation by McCormick's envelopes, for products of many entries of x with few of y each."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from dpme.certificate.oracle import Oracle
 from dpme.methods.tree.cuts import CutModel, Pool
-from dpme.methods.tree.node import Node, NodeModel
+from dpme.methods.tree.node import Node, NodeModel, NoProof, Relaxation
 from dpme.methods.tree.program import Program, Relaxed
-from dpme.methods.tree.relaxations.envelopes import Envelopes
+from dpme.methods.tree.relaxations import vertices
+from dpme.methods.tree.relaxations.envelopes import Envelopes, Reach
+from dpme.methods.tree.setting import Candidate, Setting
+from dpme.model.canonical import First
 from dpme.model.fields import Array, Mask
+from dpme.model.ranges import rounded
+from dpme.model.structure import CONVEX_RECOURSE, Feature
 from dpme.recourse.sweep import Query, StoredRecourse, Sweep
 
 _LEAST_PART = 0.15
@@ -17,28 +22,23 @@ _LEAST_PART = 0.15
 _AT_A_BOUND = 1e-9
 
 
-class Products:
+class McCormick(Relaxation):
     name = "McCormick envelopes"
-    is_exact = False
 
-    def __init__(
-        self,
-        oracle: Oracle,
-        recourse: StoredRecourse,
-        root: Node,
-        reach: Array,
-        whole: Mask,
-        start: Array,
-    ) -> None:
+    def __init__(self, setting: Setting, reach: Array) -> None:
         """`reach` is what a unit of each entry of x can add to the cost, over the range of y."""
-        self._oracle, self._recourse, self._root = oracle, recourse, root
-        self._reach, self._start, self._pool = reach, start, Pool(root)
+        first, boxed = setting.context.region.first, setting.boxed
+        self.integer = first.integer | _integer_at_vertices(first, setting.is_concave)
+        lo, hi = rounded(boxed.lo, boxed.hi, self.integer)
+        root = replace(boxed, lo=lo, hi=hi)
+        self._oracle, self._recourse, self.root = setting.context.oracle, setting.recourse, root
+        self._reach, self._start, self._pool = reach, setting.start, Pool(root)
         # Between binary values the root's envelopes are already the best, so all nodes share them.
-        self._is_binary = (whole & (root.hi - root.lo <= 1))[reach > 0].all()
+        self._is_binary = (self.integer & (root.hi - root.lo <= 1))[reach > 0].all()
         self.work = self._at_root.facts.work
 
     def model(self, node: Node, program: Program) -> NodeModel:
-        used, root = self._reach > 0, self._root
+        used, root = self._reach > 0, self.root
         is_root = self._is_binary or ((node.lo == root.lo) & (node.hi == root.hi))[used].all()
         relaxed: list[StoredRecourse] = [self._at_root] if is_root else []
 
@@ -56,10 +56,10 @@ class Products:
 
     @cached_property
     def _at_root(self) -> StoredRecourse:
-        return self._relaxed(self._root)
+        return self._relaxed(self.root)
 
     def _relaxed(self, node: Node) -> StoredRecourse:
-        root = self._root.lo, self._root.hi
+        root = self.root.lo, self.root.hi
         return self._recourse.rewritten(Envelopes(root, (node.lo, node.hi)))
 
 
@@ -78,3 +78,42 @@ class _ProductModel(CutModel):
         k = int(error.argmax())
         at = lo[k] + width[k] * np.clip(place[k], _LEAST_PART, 1 - _LEAST_PART)
         return node.split(int(entries[k]), at, at)
+
+
+def _integer_at_vertices(first: First, is_concave: Mask) -> Mask:
+    """Entries in which the objective is concave have an optimum at a vertex of their polytope.
+
+    Its vertices are integral if its bounds are, and its rows are disjoint counts with such limits.
+    """
+    A = first.A.toarray()
+    touched = A[:, is_concave].any(axis=1)
+    size = np.abs(A[touched]).max(axis=1, keepdims=True, initial=0)
+    rows = A[touched] / size
+    limits = np.column_stack([first.a_lo, first.a_hi])[touched] / size
+    numbers = np.concatenate([limits.ravel(), first.x_lo[is_concave], first.x_hi[is_concave]])
+    is_integral = (
+        not first.cones
+        and np.isin(rows, (-1, 0, 1)).all()
+        and not rows[:, ~(is_concave | first.integer)].any()
+        and ((rows[:, is_concave] != 0).sum(axis=0) <= 1).all()
+        and (numbers == np.round(numbers)).all()
+    )
+    return is_concave & is_integral
+
+
+def _build(setting: Setting) -> McCormick | None:
+    if vertices.suits(setting):
+        return None
+    if not setting.has_room:
+        raise NoProof("more memory")
+    box = setting.boxed.lo, setting.boxed.hi
+    reaches, open_ys = zip(*setting.recourse.inspect(Reach(box)), strict=True)
+    for y in open_ys:
+        if y is not None:
+            raise NoProof(f"finite bounds on {setting.context.model.names.of('y', y)}")
+    return McCormick(setting, np.sum(reaches, axis=0))
+
+
+CANDIDATE = Candidate(
+    CONVEX_RECOURSE - {Feature.SECOND_CONES} | {Feature.PRODUCTS, Feature.HINGE}, _build
+)

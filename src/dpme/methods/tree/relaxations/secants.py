@@ -85,6 +85,10 @@ class SecantModel:
         t = np.clip(self._secants.directions @ x, *self.ranges)
         return np.maximum(self._secants.values(t[None])[0] - self._height - self._slope * t, 0)
 
+    def holds(self, x: Array) -> bool:
+        t = self._secants.directions @ x
+        return bool(((self.ranges[0] <= t) & (t <= self.ranges[1])).all())
+
     def tightened(self, relaxed: Relaxed, room: float) -> Array:
         """The ranges, less the parts where their multipliers alone would use up the room."""
         return by_multipliers(self.ranges[0], self.ranges[1], relaxed.dual[self._rows], room)

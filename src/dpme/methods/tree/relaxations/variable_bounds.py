@@ -12,7 +12,7 @@ import numpy as np
 from dpme.model.canonical import Second
 from dpme.model.editing import appended, stacked, with_entries
 from dpme.model.fields import Array, Index, Mask, Vector
-from dpme.model.ranges import Box, activity_range, needed_sizes
+from dpme.model.ranges import Box, needed_sizes, term_ranges
 
 _FORCING = 1e-12
 _GAIN = 0.8
@@ -59,7 +59,7 @@ class VariableBounds:
         if not len(entries):
             return _Switches(y, y, np.empty((0, 1)), np.empty((0, 1)))
         a, t = W.entries.part(entries), T.entries.part(link[rows])
-        least, most = (end[rows] for end in activity_range(s))
+        least, most = (end[rows] for end in term_ranges(s.W, s.y_lo.columns(), s.y_hi.columns()))
         with np.errstate(all="ignore"):
             # How far the row lets y rise while x is 0, and how that changes when x is 1.
             at_zero = np.where(a > 0, s.h_hi.part(rows) - least, s.h_lo.part(rows) - most) / a

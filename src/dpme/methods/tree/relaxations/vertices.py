@@ -19,15 +19,22 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dpme.certificate.oracle import Oracle
 from dpme.methods.tree.cuts import Pool
-from dpme.methods.tree.node import Node, NodeModel
+from dpme.methods.tree.node import Node, NodeModel, NoProof, Relaxation
 from dpme.methods.tree.program import Program, Relaxed
 from dpme.methods.tree.relaxations.simplices import Lifting, Space
 from dpme.methods.tree.relaxations.surfaces import Surface, Vertex
+from dpme.methods.tree.setting import Candidate, Setting
 from dpme.model.fields import Array, Index
-from dpme.recourse.sweep import StoredRecourse
+from dpme.model.structure import CONVEX_RECOURSE, Feature
 
+_COSTS = frozenset({Feature.PRODUCTS, Feature.WEIGHTS, Feature.CONCAVE_COSTS})
+_FEW_ENTRIES = 8
+"""Up to so many entries in the cost, simplices close the gap faster than boxes do."""
+_FEW_EXTREME_ENTRIES = 4
+"""The same where the optimum has them at their bounds, at which McCormick's envelope is exact."""
+_MOST_VERTICES = 40
+"""With more, a single node's program is too large to be worth solving."""
 _WEIGHTLESS = 1e-8
 _FRESH_CUTS = 4
 """A node begins with so many of each vertex's latest cuts, and recalls the others as needed."""
@@ -47,21 +54,25 @@ class _Simplex:
     is_covering: bool = False
 
 
-class Vertices:
+class Vertices(Relaxation):
     name = "vertices of simplices"
-    is_exact = False
 
-    def __init__(
-        self, oracle: Oracle, recourse: StoredRecourse, space: Space, start: Array, tilts: bool
-    ) -> None:
-        """`tilts` says that the recourse has a risk measure that is not concave in z."""
-        self.oracle, self.recourse, self.space, self.start = oracle, recourse, space, start
-        self.tilts, self.pool = tilts, Pool(space.root)
+    def __init__(self, setting: Setting) -> None:
+        region, recourse, root = setting.context.region, setting.recourse, setting.boxed
+        self.root, self.integer, self.pool = root, region.first.integer, Pool(root)
+        self.oracle, self.recourse = setting.context.oracle, recourse
+        self.space = space = Space(region, setting.entries, root, setting.scaffold.scale)
+        self.start = np.clip(setting.start, root.lo, root.hi)
+        self.tilts = setting.structure.has(Feature.RISK) and setting.structure.has(*_COSTS)
+        """The recourse has a risk measure that is not concave in z."""
         self._from_top = np.zeros(len(space.entries), dtype=bool)
         self.work = recourse.facts.work * (len(space.entries) + 1)
 
     def model(self, node: Node, program: Program) -> NodeModel:
         return _VertexModel(self, node, node.state or self._covering(node, program), program)
+
+    def holds(self, node: Node, x: Array) -> bool:
+        return node.state is None or (node.state.is_covering and not node.depth)
 
     def _covering(self, node: Node, program: Program) -> _Simplex:
         """Beyond one side of the box a weight or a cost may turn negative; then try the other."""
@@ -133,7 +144,7 @@ class _Block:
         return [(self._cuts[some], dual[some]) for some in chosen]
 
 
-class _VertexModel:
+class _VertexModel(NodeModel):
     def __init__(self, owner: Vertices, node: Node, simplex: _Simplex, program: Program) -> None:
         self._owner, self._corners, self._is_covering = owner, simplex.corners, simplex.is_covering
         self._loose = owner.space.integers[(node.lo < node.hi)[owner.space.integers]]
@@ -270,3 +281,20 @@ def _with_corner(
     return _Simplex(
         corners, surfaces, tuple((*a[:k], mix, *a[k + 1 :]) for _, a, (_, mix) in parts)
     )
+
+
+def suits(setting: Setting) -> bool:
+    """Whether it takes the problem, and is likely to be quick."""
+    most = _FEW_EXTREME_ENTRIES if setting.is_extreme else _FEW_ENTRIES
+    return not setting.structure.refusal(CANDIDATE.accepts) and len(setting.entries) <= most
+
+
+def _build(setting: Setting) -> Vertices:
+    if setting.structure.has(Feature.AFFINE_ODDS) and setting.structure.has(*_COSTS):
+        raise NoProof("x in either the probabilities or the second stage's cost, and not in both")
+    if len(setting.entries) >= _MOST_VERTICES:
+        raise NoProof(f"fewer than {_MOST_VERTICES} entries of x in the cost")
+    return Vertices(setting)
+
+
+CANDIDATE = Candidate(CONVEX_RECOURSE | _COSTS | {Feature.AFFINE_ODDS}, _build)

@@ -1,0 +1,47 @@
+"""The route to a proof: choose a relaxation, and search the tree within a budget."""
+
+import math
+
+from dpme.errors import ModelError
+from dpme.methods.route import Attempt, Route
+from dpme.methods.tree.root import make_root
+from dpme.methods.tree.search import Search
+from dpme.model.structure import INTEGERS, Feature
+
+_LEAST_WORK = 3e6
+"""About three seconds, in which a small problem's tree is usually finished."""
+_ROUNDS = 120
+"""Of refinement. The root relaxation of a large problem takes about a quarter of these."""
+_MOST_WORK, _TIMES_LOCAL = 6e7, 3.0
+"""Those rounds get about a minute, or so many times the local solve's work if that is more."""
+_SEARCH_ON = 'method="global" searches until it is.'
+_UNRESOLVED = "Some parts of X could not be bounded closely. Check the model's bounds and units."
+
+
+def _run(attempt: Attempt) -> None:
+    context, incumbents, oracle = attempt.context, attempt.incumbents, attempt.context.oracle
+    has_integers, local_work = context.structure.has(*INTEGERS), oracle.work
+    if not context.is_first_start:
+        return
+    if not (attempt.effort or has_integers):
+        attempt.notes.append(_SEARCH_ON)
+        return
+    start = incumbents.best or oracle.visit(context.recourse, context.region.project(context.x0))
+    with context.clock.phase("build"):
+        root = make_root(context, start.x, context.precision.magnitude(start))
+    if root.missing and attempt.must_prove:
+        raise ModelError(f'A proof needs {root.missing}. Or use method="auto", without one.')
+    if root.missing:
+        attempt.notes.append(f"A proof would need {root.missing}.")
+    if root.relaxation is None or (root.missing and not has_integers):
+        return
+    context.listener.say(f"branch and bound, on {root.description}")
+    most = max(_MOST_WORK, _TIMES_LOCAL * local_work)
+    budget = (attempt.effort or 1) * (_LEAST_WORK + min(_ROUNDS * root.relaxation.work, most))
+    search = Search(context, root, incumbents)
+    search.run(math.inf if has_integers and not root.missing else budget)
+    if not (attempt.is_finished or root.missing):
+        attempt.notes.append(_SEARCH_ON if search.has_open_nodes else _UNRESOLVED)
+
+
+BRANCH_AND_BOUND = Route(frozenset(Feature), _run)

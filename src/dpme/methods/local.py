@@ -1,0 +1,31 @@
+"""The route to a first good point: the bundle method, or with integers the start, rounded."""
+
+from dataclasses import replace
+
+from dpme import tolerances
+from dpme.methods.accelerated import Accelerated, solve_locally
+from dpme.methods.bundle.patience import Progress
+from dpme.methods.route import Attempt, Route
+from dpme.model.structure import INTEGERS, Feature
+from dpme.protocol.context import Halt
+from dpme.recourse.sweep import SweepFailure
+
+
+def _run(attempt: Attempt) -> None:
+    context, oracle = attempt.context, attempt.context.oracle
+    if attempt.incumbents.evidence is not None:
+        return
+    if context.structure.has(*INTEGERS):
+        attempt.incumbents.evaluate(context.region.project(context.x0))
+        return
+    local = replace(context, tol=min(context.tol, tolerances.CRITICAL))
+    start = local.region.project(local.x0) if oracle.incumbent is None else oracle.incumbent.x
+    try:
+        attempt.incumbents.adopt(solve_locally(local, Progress(Accelerated().max_sweeps), start))
+    except (Halt, SweepFailure) as end:  # The search can go on from any incumbent.
+        is_asked = isinstance(end, Halt) and end.stop != "iteration_limit"
+        if is_asked or oracle.incumbent is None:
+            raise
+
+
+LOCAL = Route(frozenset(Feature), _run)

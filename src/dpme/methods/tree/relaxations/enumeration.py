@@ -1,0 +1,55 @@
+"""The last resort: branch until the integers fix the cost. What is left is convex."""
+
+import numpy as np
+
+from dpme.methods.tree.cuts import CutModel, Pool
+from dpme.methods.tree.node import Node, NodeModel, Relaxation
+from dpme.methods.tree.program import Program, Relaxed
+from dpme.methods.tree.setting import Setting
+from dpme.model.fields import Array, Index
+from dpme.model.structure import CONVEX_RECOURSE, ODDS, Feature
+from dpme.recourse.sweep import Query, Sweep
+
+ACCEPTS = (
+    CONVEX_RECOURSE
+    | ODDS
+    | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.CONCAVE_COSTS, Feature.HINGE}
+)
+
+
+class Enumeration(Relaxation):
+    name = "enumeration"
+
+    def __init__(self, setting: Setting) -> None:
+        self._oracle, self._recourse, root = setting.context.oracle, setting.recourse, setting.root
+        self.root, self.integer = root, setting.context.region.first.integer
+        self._entries = entries = setting.structure.in_cost
+        self.ends = bool((self.integer & np.isfinite(root.hi - root.lo))[entries].all())
+        """Whether it comes to a proof. If not, it only tries values of the integers."""
+        self._to_fix = entries if self.integer[entries].all() else np.flatnonzero(self.integer)
+        self._pool, self.work = Pool(root), self._recourse.facts.work
+
+    def model(self, node: Node, program: Program) -> NodeModel:
+        if (node.lo < node.hi)[self._entries].any():
+            return _Unbounded(self._to_fix)
+        return CutModel(node, program, self._recourse.facts.groups, self._sweep, self._pool, False)
+
+    def _sweep(self, x: Array) -> Sweep:
+        return self._oracle.sweep(self._recourse, Query(x, held=x))
+
+
+class _Unbounded(NodeModel):
+    """A node in which nothing is known of the recourse."""
+
+    def __init__(self, entries: Index) -> None:
+        self._entries = entries
+
+    @property
+    def proves(self) -> bool:
+        return False
+
+    def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
+        for entry in self._entries[(node.lo < node.hi)[self._entries]]:
+            below = min(np.round(relaxed.x[entry]), node.hi[entry] - 1)
+            return node.split(int(entry), below, below + 1)
+        return []
