@@ -65,7 +65,7 @@ class Judge:
         if errors.gap <= allowed:
             visit = partial(self._oracle.visit, self._oracle.recourse)
             better = search.far_away(self._multipliers, centre, bundle, allowed, visit)
-            if self._oracle.recourse.facts.structure.has_cross_terms:
+            if better is None and self._oracle.recourse.facts.structure.has_cross_terms:
                 rng = np.random.default_rng(0)
                 better = search.off_the_ridge(self._multipliers, centre, allowed, rng, visit)
             if better is not None:

@@ -27,7 +27,7 @@ def far_away(
     multipliers: Multipliers, centre: Point, bundle: Bundle, allowed: float, visit: Visit
 ) -> Point | None:
     """A better point beyond the certificate's reach, where a faint slope has room to add up."""
-    for _ in range(_FAR_TRIES if multipliers.is_convex else 0):
+    for _ in range(_FAR_TRIES):
         if (x := _far_step(multipliers, centre, bundle, allowed)) is None:
             break
         bundle.add(trial := visit(x))

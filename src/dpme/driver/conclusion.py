@@ -58,9 +58,11 @@ def conclude(
     notes.append(best.outcome.message or ends[0].outcome.message * traits.tries_proof)
     if len(ends) < starts:
         notes.append(f"Only {len(ends)} of the {starts} starts were begun.")
+    # A search that ends before its first integer point has only a rounded start to show.
+    has_no_point = traits.keeps_start and model.first.integer.any() and not best.verdict.is_feasible
     return Result(
         x=model.reported_x(point.x),
-        objective=model.reported(point.objective),
+        objective=model.reported(math.inf if has_no_point else point.objective),
         status=status,
         message=" ".join(filter(None, [*notes, model.remark])),
         kkt_abs=float(best.verdict.kkt_abs),

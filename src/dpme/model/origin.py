@@ -17,6 +17,7 @@ _FAR = 300.0
 """An origin is worth moving if it shrinks every limit near a variable by this factor."""
 _MOST_ENTRIES = 300
 """Of x and y together. The fit is a dense least-squares problem."""
+_REWEIGHTINGS = 12
 _WIDE = np.longdouble
 
 
@@ -34,7 +35,7 @@ def centred(model: Model) -> Model:
     if structure.has(Feature.WEIGHTS) or not s.w0.columns().all():
         is_free[s.D.rows] = False  # The weight multiplies q, so q cannot take in a part of x'D y.
     integer = np.append(first.integer, np.zeros(s.q.size, bool) if s.integer is None else s.integer)
-    origin = _agreed(_equations(first, s), is_free, least=1 if first.P.nnz else 2)
+    origin = _agreed(first, s, is_free)
     origin = np.where(integer, origin.round(), origin).astype(_WIDE)
     return _moved(model, s, origin[:n1], origin[n1:]) if origin.any() else model
 
@@ -49,44 +50,57 @@ def _may_be_far(first: First, s: Second) -> bool:
     return first.size + s.q.size <= _MOST_ENTRIES and bool(first.P.nnz or is_narrow.any())
 
 
-def _equations(first: First, s: Second) -> Array:
-    """Each limit that is not 0, and each square's centre, as a row r for which r'(x, y) is 1."""
-    n1, n2 = len(first.c), s.q.size
-    rows, eye = sp.hstack([s.T.at(0), s.W.at(0)]), sp.eye_array(n1 + n2, format="csr")
-    A, P = first.A @ eye[:n1], first.P @ eye[:n1]
-    blocks = [(eye[:n1], first.x_lo), (eye[:n1], first.x_hi), (A, first.a_lo), (A, first.a_hi)]
-    blocks += [(P, -first.c), (eye[n1:], s.y_lo.at(0)), (eye[n1:], s.y_hi.at(0))]
-    blocks += [(rows, s.h_lo.at(0)), (rows, s.h_hi.at(0))]
-    last = sp.hstack([s.T.at(len(s) - 1), s.W.at(len(s) - 1)])
-    blocks += [(last, s.h_lo.at(len(s) - 1)), (last, s.h_hi.at(len(s) - 1))]
-    matrix, limit = sp.vstack([m for m, _ in blocks], "csr"), np.concatenate([b for _, b in blocks])
-    is_used = np.isfinite(limit) & (limit != 0) & (np.diff(matrix.indptr) > 0)
-    return np.unique(matrix[is_used].toarray() / limit[is_used, None], axis=0)
-
-
-def _agreed(equations: Array, is_free: Mask, least: int) -> Array:
-    """Where most of a variable's equations, and at least so many, put it; else 0."""
-    is_free = is_free & (equations != 0).any(axis=0)
+def _agreed(first: First, s: Second, is_free: Mask) -> Array:
+    """Where most of a variable's limits put it, if they all but vanish once it is moved there."""
+    lo, hi = np.append(first.x_lo, s.y_lo.at(0)), np.append(first.x_hi, s.y_hi.at(0))
+    matrix, limit, votes = _limits(first, s, lo, hi)
+    nearest = np.clip(0, lo, hi)
+    end = np.where(np.isfinite(lo), lo, np.where(np.isfinite(hi), hi, 0))
+    guess, is_free = np.where(nearest != 0, nearest, end), is_free & (lo < hi)
     while is_free.any():
-        own, origin = equations[:, is_free], np.zeros(len(is_free))
-        norms = np.linalg.norm(own, axis=0)
-        origin[is_free] = _most_agreeable(own / norms) / norms
-        terms = np.abs(equations * origin)
-        is_met = _FAR * np.abs(equations @ origin - 1) <= terms.sum(axis=1)
-        agree, differ = (terms > 10 / _FAR)[is_met].sum(0), (terms > 0.1)[~is_met].sum(0)
-        is_far = (agree >= least) & (agree > differ)
+        origin, is_fitted = guess * is_free, is_free & (guess == 0)
+        origin[is_fitted] = _fitted(matrix[:, is_fitted], limit - matrix @ origin, limit)
+        terms = np.abs(matrix * origin)
+        is_met = _FAR * np.abs(matrix @ origin - limit) <= terms.sum(axis=1)
+        has_say = _FAR * terms > terms.sum(axis=1, keepdims=True)
+        agree = (votes * is_met) @ has_say
+        differ = ~is_met @ (terms > np.abs(limit[:, None]) / 2)
+        is_far = is_free & (agree > 1) & (agree > differ)
         if (is_far == is_free).all():
             return origin
-        is_free = is_free & is_far
+        is_free = is_far
     return np.zeros(len(is_free))
 
 
-def _most_agreeable(equations: Array) -> Array:
-    """Least absolute deviations from 1, by reweighting, so that a loose bound has no pull."""
-    weights = np.ones(len(equations))
-    for _ in range(20):
-        x = np.linalg.lstsq(equations * weights[:, None], weights, rcond=None)[0]
-        weights = 1 / np.sqrt(np.abs(equations @ x - 1) + 1e-12)
+def _limits(first: First, s: Second, lo: Array, hi: Array) -> tuple[Array, Array, Array]:
+    """Each finite limit and each square's centre as an equation in (x, y), with its votes."""
+    eye, n1 = sp.eye_array(len(lo), format="csr"), len(first.c)
+    A = first.A @ eye[:n1]
+    blocks = [
+        (first.P @ eye[:n1], -first.c),
+        (eye, lo),
+        (eye, hi),
+        (A, first.a_lo),
+        (A, first.a_hi),
+    ]
+    for k in {0, len(s) - 1}:
+        rows = sp.hstack([s.T.at(k), s.W.at(k)])
+        blocks += [(rows, s.h_lo.at(k)), (rows, s.h_hi.at(k))]
+    matrix, limit = sp.vstack([m for m, _ in blocks], "csr"), np.concatenate([b for _, b in blocks])
+    is_used = np.isfinite(limit) & (np.diff(matrix.indptr) > 0)
+    votes = 1.0 + (np.arange(len(limit)) < n1)  # A square far from its centre loses most digits.
+    return matrix[is_used].toarray(), limit[is_used], votes[is_used]
+
+
+def _fitted(matrix: Array, wanted: Array, limit: Array) -> Array:
+    """Least absolute relative deviations, by reweighting, so that a loose limit has no pull."""
+    is_used = (limit != 0) & matrix.any(axis=1)
+    matrix, wanted = matrix[is_used] / limit[is_used, None], wanted[is_used] / limit[is_used]
+    norms, weights = np.linalg.norm(matrix, axis=0), np.ones(len(wanted))
+    norms[norms == 0] = 1
+    for _ in range(_REWEIGHTINGS):
+        x = np.linalg.lstsq(matrix / norms * weights[:, None], wanted * weights)[0] / norms
+        weights = 1 / np.sqrt(np.abs(matrix @ x - wanted) + 1e-12)
     return np.asarray(x)
 
 

@@ -59,6 +59,8 @@ class Bounder:
 
     def bound(self, node: Node) -> Bounded | None:
         """None if the node has no feasible point."""
+        if (node.lo > node.hi).any():
+            return None
         program = Program(self._root.scaffold, node.lo, node.hi)
         secants = self._root.secants.model(node, program)
         model = self._relaxation.model(node, program)

@@ -69,6 +69,9 @@ class Setting:
             side = "an upper" if np.isinf(hi[j]) else "a lower"
             raise NoProof(f"{side} bound on {self.context.model.names.of('x', int(j))}")
         lo, hi = rounded(lo, np.maximum(lo, hi), self.context.region.first.integer)
+        if (lo > hi).any():
+            name = self.context.model.names.of("x", int((lo > hi).argmax()))
+            raise InfeasibleError(f"The rows and bounds leave no integer value for {name}.")
         return replace(self.root, lo=lo, hi=hi)
 
     @cached_property
