@@ -16,9 +16,10 @@ from dpme.errors import (
     SolverUnavailableError,
     UnboundedError,
 )
-from dpme.frontends.arrays.problem import BilinearProblem, load
+from dpme.frontends.arrays.problem import BilinearProblem
 from dpme.frontends.arrays.stages import FirstStage, Scenarios
 from dpme.frontends.pyomo import PyomoProblem, from_pyomo
+from dpme.frontends.saved import load
 from dpme.frontends.smps import read_smps
 from dpme.model.measures import CVaR, Entropic, Semideviation, Wasserstein, WorstCase
 from dpme.model.risk import RiskMeasure

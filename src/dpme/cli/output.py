@@ -19,6 +19,7 @@ from dpme.driver.result import Result
 from dpme.errors import ModelError
 from dpme.frontends.arrays.problem import BilinearProblem
 from dpme.model.fields import Array
+from dpme.model.measures import CVaR
 from dpme.support.files import replacing
 
 if TYPE_CHECKING:
@@ -109,7 +110,7 @@ def document(
         "problem": str(path),
         "scenarios": problem.scenario_count,
         "sampled": is_sample,
-        "risk": None if problem.risk is None else vars(problem.risk),
+        "risk": None if problem.risk is None else _settings(problem.risk),
         "sense": "min" if problem.sign == 1 else "max",
         "status": result.status,
         "message": result.message,
@@ -125,6 +126,12 @@ def document(
         "names": names,
         "x": [*map(number, result.x)],
     }
+
+
+def _settings(risk: Any) -> dict[str, Any]:
+    """A saved problem may have any of dpme's measures. An array of distances is left out."""
+    numbers = {name: value for name, value in vars(risk).items() if isinstance(value, float | int)}
+    return numbers if isinstance(risk, CVaR) else {"measure": type(risk).__name__, **numbers}
 
 
 def listing(names: list[str], x: Array, document: Mapping[str, Any]) -> str:

@@ -19,6 +19,7 @@ from dpme.errors import DPMEError, ModelError
 from dpme.frontends import naming
 from dpme.frontends.arrays.problem import BilinearProblem
 from dpme.frontends.lowered import lower
+from dpme.frontends.saved import SavedProblem
 from dpme.frontends.smps.files import locate
 from dpme.frontends.summary import some_scenarios
 from dpme.model.fields import Array
@@ -125,9 +126,9 @@ def _read(options: argparse.Namespace) -> BilinearProblem:
     if _is_saved(options.path):
         problem = dpme.load(options.path)
         if options.relax_integers:
-            problem.first.integer = np.zeros_like(problem.first.integer)
-            assert isinstance(problem.scenarios, dpme.Scenarios)
-            problem.scenarios.integer = np.zeros_like(problem.scenarios.integer)
+            arrays = problem._arrays if isinstance(problem, SavedProblem) else problem
+            for stage in arrays.first, arrays.scenarios:
+                stage.integer = np.zeros_like(stage.integer)
     else:
         problem = dpme.read_smps(options.path, options.relax_integers)
     problem.risk = risk or problem.risk

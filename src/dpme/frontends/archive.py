@@ -12,61 +12,90 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpme.errors import DPMEError, ModelError
+from dpme.frontends import naming, storing
 from dpme.frontends.arrays import parsing
+from dpme.frontends.arrays.arguments import SCENARIOS
 from dpme.frontends.arrays.stages import FirstStage, Scenarios
-from dpme.model.canonical import SECOND_FIELDS, Names
+from dpme.frontends.extras import Extras
+from dpme.frontends.labelled.labels import Labels, are_positions
+from dpme.model.canonical import SECOND_FIELDS, Model, Names
+from dpme.model.cones import Cone
 from dpme.model.fields import Matrix, Vector
-from dpme.model.measures.cvar import CVaR
-from dpme.support.files import replacing
+from dpme.model.links import Links
+from dpme.model.measures import MEASURES, CVaR
+from dpme.model.risk import RiskMeasure
+from dpme.model.structure import ARRAY_FORM, CONES, Feature
 from dpme.support.memory import require_memory, watching_memory
 
-# Version 2 adds integers and risk. Without them a file stays at 1, which every release reads.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""The newest. A file has the lowest version that can hold it, so that older releases read it."""
+_ACCEPTED = ARRAY_FORM | CONES | {Feature.LINKS}
 _T = TypeVar("_T")
 _FIRST = ("c", "A", "a_lo", "a_hi", "x_lo", "x_hi", "P")
 _NAMES = tuple(field.name for field in dataclasses.fields(Names))
+_CONES = ("first_cones", "second_cones")
+_CONE_TYPES = {"kind": str, "size": int, "power": float}
+_Archive = Mapping[str, Any]
 
 
-def save(problem: Any, names: Names, path: str | os.PathLike[str]) -> None:
-    """Write a `BilinearProblem`."""
-    if not isinstance(problem.scenarios, Scenarios):
-        raise ModelError(
-            "A problem with a sampler cannot be saved. Draw from it first: problem.sample(1000)."
-        )
-    if problem.scenarios.integer.any():
-        raise ModelError("A problem with integers in its second stage cannot be saved.")
-    if problem.share is not None:
-        raise ModelError("One rank's share of a problem cannot be saved. Leave out `share`.")
-    arrays: dict[str, Any] = {
-        "format_version": 1,
-        "offset": problem.offset,
-        "sign": problem.sign,
-        "prob": problem.scenarios.prob,
-    }
-    if problem.first.integer.any() or problem.risk is not None:
-        risk = () if problem.risk is None else (problem.risk.alpha, problem.risk.weight)
-        arrays["format_version"] = 2
-        arrays |= {"integer": problem.first.integer, "cvar": np.array(risk, dtype=float)}
+def save(problem: Any, model: Model, index: Labels, path: str | os.PathLike[str]) -> None:
+    """Write the `arrays`, the `model` and the `index` of a lowered problem."""
+    extras = Extras.of(model.first, storing.storable(model, "saved", _ACCEPTED))
+    first, scenarios, risk = problem.first, problem.scenarios, problem.risk
+    if risk is not None and type(risk) not in MEASURES:
+        raise storing.refusal("saved", f"a risk measure of your own, {type(risk).__name__}")
+    arrays: dict[str, Any] = {"offset": problem.offset, "sign": problem.sign}
+    if extras != Extras() or scenarios.integer.any() or not isinstance(risk, CVaR | None):
+        arrays |= {"format_version": 3, "integer": first.integer}
+        arrays |= {"second_integer": scenarios.integer} | _of_risk(risk) | _of_extras(extras)
+    elif first.integer.any() or risk is not None:
+        cvar = np.array(() if risk is None else (risk.alpha, risk.weight), dtype=float)
+        arrays |= {"format_version": 2, "integer": first.integer, "cvar": cvar}
+    else:
+        arrays["format_version"] = 1
     if problem.start is not None:
         arrays["start"] = problem.start
     for name in _FIRST:
-        value = getattr(problem.first, name)
+        value = getattr(first, name)
         parse = parsing.matrix(name, value, None, None) if sp.issparse(value) else None
         arrays |= _flatten(name, parse or Vector.shared(value))
     for name in SECOND_FIELDS:
-        arrays |= _flatten(name, getattr(problem.scenarios, name))
+        arrays |= _flatten(name, getattr(scenarios, name))
     for name in _NAMES:
-        arrays[f"names.{name}"] = np.array(getattr(names, name), dtype=str)
-    try:
-        with replacing(Path(path)) as file:
-            np.savez(file, allow_pickle=False, **arrays)
-    except OSError as error:
-        raise ModelError(f"Cannot write {path}: {error.strerror}.") from None
+        arrays[f"names.{name}"] = np.array(naming.distinct(getattr(model.names, name)), dtype=str)
+    if index is not None and index.inferred_type in ("string", "integer"):
+        arrays |= {} if are_positions(index) else {"names.scenarios": np.array(index.tolist())}
+    with storing.writing(Path(path)) as [file]:
+        np.savez(file, allow_pickle=False, prob=scenarios.prob, **arrays)
+
+
+def _of_risk(risk: Any) -> dict[str, Any]:
+    if risk is None:
+        return {"risk": ""}
+    fields = (field.name for field in dataclasses.fields(risk))
+    values = {f"risk.{name}": np.asarray(getattr(risk, name), dtype=float) for name in fields}
+    return {"risk": type(risk).__name__, **values}
+
+
+def _of_extras(extras: Extras) -> dict[str, Any]:
+    arrays: dict[str, Any] = {
+        f"{name}.{key}": np.array([getattr(cone, key) for cone in getattr(extras, name)], kind)
+        for name in _CONES
+        for key, kind in _CONE_TYPES.items()
+    }
+    arrays |= {"auxiliary": extras.auxiliary, "weight_is_odds": extras.weight_is_odds}
+    arrays["has_links"] = (links := extras.links) is not None
+    if links is not None:
+        for name in "BLr":
+            arrays |= _flatten(f"links.{name}", getattr(links, name))
+        arrays |= {f"links.{name}": getattr(links, name) for name in ("lo", "hi", "common")}
+        arrays["links.names"] = np.array(links.names, dtype=str)
+    return arrays
 
 
 @watching_memory("Loading the problem")
 def read(path: str | os.PathLike[str], build: Callable[..., _T]) -> _T:
-    """Pass a saved problem's contents to `build`, as the arguments of `BilinearProblem`."""
+    """Pass a saved problem's `extras` to `build`, with the arguments of `BilinearProblem`."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             members = archive.zip.infolist() if archive.zip else []
@@ -80,28 +109,76 @@ def read(path: str | os.PathLike[str], build: Callable[..., _T]) -> _T:
         raise ModelError(f"{path} is damaged, or is not a saved dpme problem: {error}") from None
 
 
-def _arguments(archive: Mapping[str, Any]) -> dict[str, Any]:
+def _arguments(archive: _Archive) -> dict[str, Any]:
     version = int(archive["format_version"])
     if not 1 <= version <= FORMAT_VERSION:
         raise ModelError(
             f"its format version is {version}, and this dpme reads 1 to {FORMAT_VERSION}. "
             "Upgrade dpme."
         )
-    integer, cvar = (archive["integer"], archive["cvar"]) if version > 1 else (None, np.empty(0))
-    if cvar.shape not in ((0,), (2,)):
-        raise ValueError("cvar must hold alpha and weight, or nothing")
     arrays: dict[str, Any] = {name: _restore(archive, name) for name in _FIRST}
-    first = FirstStage(**arrays, integer=integer)
     fields: dict[str, Any] = {name: _restore(archive, name) for name in SECOND_FIELDS}
+    integer = archive["second_integer"] if version > 2 else None
     return {
-        "first": first,
-        "scenarios": Scenarios(**fields, prob=archive["prob"]),
+        "first": FirstStage(**arrays, integer=archive["integer"] if version > 1 else None),
+        "scenarios": Scenarios(
+            **fields, prob=archive["prob"], integer=integer, _labels=_labels(archive)
+        ),
         "start": archive.get("start"),
         "offset": archive["offset"],
         "sign": int(archive["sign"]),
-        "risk": CVaR(*cvar.tolist()) if cvar.size else None,
+        "risk": _risk(archive) if version > 2 else _cvar(archive) if version == 2 else None,
+        "extras": _extras(archive) if version > 2 else Extras(),
         "_names": Names(*(tuple(archive[f"names.{name}"].tolist()) for name in _NAMES)),
     }
+
+
+def _labels(archive: _Archive) -> dict[str, Labels]:
+    if "names.scenarios" not in archive:
+        return {}
+    import pandas as pd
+
+    return {SCENARIOS: pd.Index(archive["names.scenarios"].tolist(), name="scenario")}
+
+
+def _cvar(archive: _Archive) -> CVaR | None:
+    if (cvar := archive["cvar"]).shape not in ((0,), (2,)):
+        raise ValueError("cvar must hold alpha and weight, or nothing")
+    return CVaR(*cvar.tolist()) if cvar.size else None
+
+
+def _risk(archive: _Archive) -> RiskMeasure | None:
+    if not (name := str(archive["risk"])):
+        return None
+    known: dict[str, Any] = {measure.__name__: measure for measure in MEASURES}
+    if name not in known:
+        raise ModelError(f"its risk measure, {name}, is unknown to this dpme. Upgrade dpme.")
+    values = (archive[f"risk.{field.name}"] for field in dataclasses.fields(known[name]))
+    risk: RiskMeasure = known[name](*(value if value.ndim else value.item() for value in values))
+    return risk
+
+
+def _extras(archive: _Archive) -> Extras:
+    def cones(name: str) -> tuple[Cone, ...]:
+        columns = (map(kind, archive[f"{name}.{key}"]) for key, kind in _CONE_TYPES.items())
+        return tuple(Cone(*values) for values in zip(*columns, strict=True))
+
+    return Extras(
+        auxiliary=int(archive["auxiliary"]),
+        first_cones=cones("first_cones"),
+        second_cones=cones("second_cones"),
+        weight_is_odds=bool(archive["weight_is_odds"]),
+        links=_links(archive) if archive["has_links"] else None,
+    )
+
+
+def _links(archive: _Archive) -> Links:
+    B, L, r = (_restore(archive, f"links.{name}") for name in "BLr")
+    if not (isinstance(B, Matrix) and isinstance(L, Matrix) and isinstance(r, Vector)):
+        raise ValueError("links.B and links.L must be matrices, and links.r a vector")
+    lo, hi = (parsing.numbers(name, archive[name]) for name in ("links.lo", "links.hi"))
+    common = _positions(archive, "links.common", len(archive["links.common"]), L.width)
+    return Links(B, L, r, lo, hi, tuple(archive["links.names"].tolist()), common)
 
 
 def _flatten(name: str, field: Vector | Matrix) -> dict[str, Any]:
@@ -111,7 +188,7 @@ def _flatten(name: str, field: Vector | Matrix) -> dict[str, Any]:
     return {f"{name}.{key}": getattr(field, key) for key in ("base", "varying", "values")}
 
 
-def _restore(archive: Mapping[str, Any], name: str) -> Vector | Matrix:
+def _restore(archive: _Archive, name: str) -> Vector | Matrix:
     base, values = (parsing.numbers(name, archive[f"{name}.{key}"]) for key in ("base", "values"))
     if base.ndim != 1 or values.ndim != 2:
         raise ValueError(f"the values of {name} have the wrong shape")
@@ -124,7 +201,7 @@ def _restore(archive: Mapping[str, Any], name: str) -> Vector | Matrix:
     return Matrix(height, width, rows, cols, entries)
 
 
-def _positions(archive: Mapping[str, Any], key: str, count: int, limit: int) -> np.ndarray:
+def _positions(archive: _Archive, key: str, count: int, limit: int) -> np.ndarray:
     """Compiled code trusts these indices, so check them."""
     index = archive[key].astype(np.intp, casting="same_kind")
     if index.shape != (count,) or ((index < 0) | (index >= limit)).any():

@@ -73,7 +73,17 @@ def some_scenarios(model: Model) -> Second:
     return model.draw(np.random.default_rng(0), _TRIAL_DRAW)
 
 
-def of_arrays(names: Sequence[str], variables: int, rows: int) -> str:
+def of_array_model(model: Model) -> dict[str, str]:
+    """For a problem whose variables are those of the canonical form."""
+    names, first, second = model.names, model.first, some_scenarios(model)
+    return of_model(
+        model,
+        _stage(names.x[: first.size], first.size, len(first.a_lo)),
+        _stage(names.y, second.q.size, second.W.height),
+    )
+
+
+def _stage(names: Sequence[str], variables: int, rows: int) -> str:
     listing = f" ({listed(names)})" if names else ""
     return f"{counted(variables, 'variable')}{listing}, {counted(rows, 'row')}"
 

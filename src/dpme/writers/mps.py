@@ -14,7 +14,7 @@ from dpme.support.memory import watching_memory
 from dpme.writers.names import in_each_scenario, scenario_words, words
 from dpme.writers.program import Program, without_fixed_products
 
-_ACCEPTED = QUADRATIC | INTEGERS | {Feature.PRODUCTS, Feature.WEIGHTS}
+_ACCEPTED = QUADRATIC | INTEGERS | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.LINKS}
 _VERB = "written as MPS"
 _BYTES_PER_ENTRY = 100
 
@@ -32,7 +32,7 @@ def write_mps(problem: Solvable, path: str | os.PathLike[str]) -> None:
     lowered = lower(problem)
     model, names = lowered.model, lowered.model.names
     second = storing.storable(model, _VERB, _ACCEPTED | {Feature.RISK})
-    first, second = without_fixed_products(model.first, second)
+    first = model.first
     if can_drop_risk(second):
         first, second = without_risk(first, second)
     if Structure.of(first, second).refusal(_ACCEPTED):
@@ -40,6 +40,7 @@ def write_mps(problem: Solvable, path: str | os.PathLike[str]) -> None:
         raise storing.refusal(_VERB, reason)
     if second.Q.nnz and len(second.w.support()):
         raise storing.refusal(_VERB, "a quadratic cost times a weight that depends on x")
+    first, second = without_fixed_products(first, second)
     plain = replace(model, first=first, second=second)
     whole = equivalent.build(plain, "write_mps", _ACCEPTED, _BYTES_PER_ENTRY)
     scenarios = scenario_words(lowered.index, len(second))
@@ -47,6 +48,8 @@ def write_mps(problem: Solvable, path: str | os.PathLike[str]) -> None:
     columns += in_each_scenario(words(names.y, "y", second.q.size), scenarios)
     rows = words(names.first_rows, "first", len(first.a_lo))
     rows += in_each_scenario(words(names.second_rows, "second", second.W.height), scenarios)
+    if second.links is not None:
+        rows += words(second.links.names, "across", len(second.links.lo))
     program = Program(
         *(naming.distinct(columns), naming.distinct(rows)),
         *(model.sign, model.offset, whole.g, whole.H),

@@ -99,7 +99,7 @@ def entry(first: str, second: str, value: float, code: str = "") -> str:
 def without_fixed_products(first: First, second: Second) -> tuple[First, Second]:
     """A product with a fixed y is a linear cost of x, which other solvers would call nonconvex."""
     D, is_product = second.D, second.products()
-    if is_product.all() or second.risk is not None:
+    if is_product.all():
         return first, second
     mean = np.broadcast_to(D.entries.columns(), (D.nnz, len(second))) @ second.prob
     cost = np.bincount(D.rows, mean * np.nan_to_num(second.fixed_values())[D.cols], len(first.c))

@@ -19,8 +19,8 @@ from dpme.errors import ModelError
 from dpme.frontends import naming, storing
 from dpme.frontends.lowered import Solvable, lower
 from dpme.model.canonical import First, Model, Second
-from dpme.model.editing import appended, stacked, with_entries
-from dpme.model.fields import Array, Index, Matrix, Vector
+from dpme.model.editing import appended, picked, stacked, with_entries
+from dpme.model.fields import Array, Index, Mask, Matrix, Vector
 from dpme.model.structure import INTEGERS, QUADRATIC, Feature
 from dpme.support.memory import watching_memory
 from dpme.writers.names import OBJECTIVE, scenario_words, words
@@ -116,7 +116,7 @@ class _Rows:
         is_added = np.arange(len(source)) >= len(kept)
         numbered = (np.arange(1, matrix.nnz + 1), (matrix.rows, matrix.cols))
         places = sp.csr_array(numbered, (matrix.height, matrix.width))[source].tocoo()
-        entries = _taken(matrix.entries, places.data - 1)
+        entries = picked(matrix.entries, places.data - 1)
         return _Rows(
             [self.names[k] for k in kept] + [f"upper({self.names[k]})" for k in source[is_added]],
             Matrix(len(source), matrix.width, places.row, places.col, entries),
@@ -132,12 +132,9 @@ class _Rows:
         return _Rows(["empty()"], replace(self.matrix, height=1), lo, hi)
 
 
-def _taken(
-    vector: Vector, index: Index, is_kept: np.ndarray | bool = True, otherwise: float = 0.0
-) -> Vector:
-    base, varies = np.where(is_kept, vector.base[index], otherwise), np.isin(index, vector.varying)
-    varying = np.flatnonzero(varies & is_kept)
-    return Vector(base, varying, vector.values[np.searchsorted(vector.varying, index[varying])])
+def _taken(vector: Vector, index: Index, is_kept: Mask, otherwise: float) -> Vector:
+    """Some entries, of which those that are not kept become one number."""
+    return picked(appended(vector, otherwise), np.where(is_kept, index, vector.size))
 
 
 class _Files:
@@ -181,7 +178,7 @@ class _Files:
     def stoch(self, title: str, scenarios: Sequence[str]) -> Iterator[str]:
         columns, rows = self.core.columns, self.core.rows[self._m1 :]
         q, matrix, lo, hi = self._second.q, self._rows.matrix, self._rows.lo, self._rows.hi
-        hi = _taken(hi, np.arange(hi.size), ~lo.ever_finite())  # An equality is written once.
+        hi = _taken(hi, np.arange(hi.size), ~lo.ever_finite(), 0)  # An equality has one line.
         places = [(columns[self._n1 + k], OBJECTIVE) for k in q.varying]
         places += [(columns[matrix.cols[k]], rows[matrix.rows[k]]) for k in matrix.entries.varying]
         places += [("RHS", rows[k]) for k in (*lo.varying, *hi.varying)]

@@ -74,7 +74,7 @@ def test_a_sample_and_a_saved_copy_keep_the_names(problem, tmp_path):
     assert m.sold["tea"].value == pytest.approx(2)
     problem.save(tmp_path / "p.npz")
     frame = dpme.evaluate(dpme.load(tmp_path / "p.npz"), [3, 5]).to_frame()
-    assert frame["sold[tea]"].iloc[1] == pytest.approx(3)
+    assert frame.loc["d4", "sold[tea]"] == pytest.approx(3)
 
 
 @pytest.mark.parametrize(

@@ -140,7 +140,8 @@ class BilinearProblem:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem to `path`, as a NumPy archive that `dpme.load` reads."""
-        archive.save(self._checked(), self._names, path)
+        lowered = self._lower()
+        archive.save(lowered.arrays, lowered.model, lowered.index, path)
 
     def __repr__(self) -> str:
         return f"BilinearProblem({self.first!r}, {self.scenarios!r})"
@@ -152,13 +153,7 @@ class BilinearProblem:
         return summary.as_html(self._summary())
 
     def _summary(self) -> dict[str, str]:
-        model = self._lower().model
-        names, second = model.names, summary.some_scenarios(model)
-        return summary.of_model(
-            model,
-            summary.of_arrays(names.x, model.first.size, len(model.first.a_lo)),
-            summary.of_arrays(names.y, second.q.size, second.W.height),
-        )
+        return summary.of_array_model(self._lower().model)
 
     def _checked(self) -> BilinearProblem:
         """A copy that has passed the checks again, since any attribute may have been assigned."""
@@ -208,11 +203,6 @@ class _Source:
                 )
 
 
-def load(path: str | os.PathLike[str]) -> BilinearProblem:
-    """Read the problem that `BilinearProblem.save` wrote to `path`."""
-    return archive.read(path, BilinearProblem)
-
-
 @dataclass(frozen=True)
 class LoweredArrays:
     """See `Lowered`. The array form's variables are the canonical form's, and have only names."""
@@ -222,7 +212,8 @@ class LoweredArrays:
 
     @property
     def index(self) -> Labels:
-        return self._scenarios.axis_labels.get(SCENARIOS)
+        source = self.arrays.scenarios
+        return source.axis_labels.get(SCENARIOS) if isinstance(source, Scenarios) else None
 
     def point(self, name: str, value: Any) -> Array:
         size, labels = self.model.first.size, self.arrays.first.axis_labels.get(X)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from dpme.errors import InfeasibleError, ModelError
-from dpme.frontends import summary
+from dpme.frontends import archive, summary
 from dpme.frontends.arrays.assignment import require_assignable
 from dpme.frontends.arrays.problem import BilinearProblem
 from dpme.frontends.cvxpy import data, slips
@@ -126,6 +127,11 @@ class TwoStageProblem:
         fixed = copy.copy(self)
         vars(fixed).update(_sampler=None, _sample=drawn, _prob=prob, _compiled=None)
         return fixed
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the compiled problem to `path`, with its names, for `dpme.load` to read."""
+        lowered = self._lower()
+        archive.save(lowered.arrays, lowered.model, lowered.index, path)
 
     def __repr__(self) -> str:
         source = "a sampler" if self._sampler else f"{self.scenario_count:,} scenarios"
