@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 from dpme.engines import balance
 from dpme.engines.batch import Batch, Solution
-from dpme.engines.conic_form import ConicForm, Iterates, Programs, forms_of, sums
+from dpme.engines.conic_form import ConicForm, Iterates, Programs, forms_of
 from dpme.model.cones import Cone
 from dpme.model.fields import Array, Index, Mask
+from dpme.model.matvec import sums
 
 _OPTIMAL = ("Solved", "AlmostSolved")
 _INFEASIBLE = ("PrimalInfeasible", "AlmostPrimalInfeasible")

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from dpme.engines.batch import Batch, Pattern
 from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Index, Mask
+from dpme.model.matvec import stack, sums, symmetric_product
 
 
 class ConicForm:
@@ -88,9 +89,7 @@ class ConicForm:
 
     def curvature(self, p: Array, v: Array) -> Array:
         """P v, from the entries of P's upper triangle."""
-        rows, cols = self.p_rows, self.p_cols
-        mirrored = p * v[rows] * (rows != cols)[:, None]
-        return sums(rows, p * v[cols], len(v)) + sums(cols, mirrored, len(v))
+        return symmetric_product(self.p_rows, self.p_cols, p, v)
 
 
 @dataclass(frozen=True)
@@ -138,14 +137,5 @@ def _form(pattern: Pattern, masks: bytes) -> ConicForm:
 
 def _limits(batch: Batch) -> tuple[Array, Array]:
     """The bounds of the rows, and then of the variables."""
-    parts = batch.row_lo, batch.lo, batch.row_hi, batch.hi
-    width = max(part.shape[1] for part in parts)
-    lower, upper = np.split(np.vstack([np.broadcast_to(a, (len(a), width)) for a in parts]), 2)
+    lower, upper = np.split(stack(batch.row_lo, batch.lo, batch.row_hi, batch.hi), 2)
     return lower, upper
-
-
-def sums(index: Index, terms: Array, size: int) -> Array:
-    """Add up the rows of `terms` that have the same index."""
-    count = terms.shape[1]
-    places = (index[:, None] * count + np.arange(count)).ravel()
-    return np.bincount(places, terms.ravel(), size * count).reshape(size, count).astype(float)

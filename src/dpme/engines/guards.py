@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from dpme.engines.batch import Batch, Engine, Solution
-from dpme.engines.conic_form import sums
 from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Mask
+from dpme.model.matvec import stack, sums, symmetric_product
 
 _FAR = 1e3
 """A bound this many times as far out as any that forces a variable from 0 is left out at first."""
@@ -40,7 +40,7 @@ class NearBoundsFirst:
             return self._engine.solve(batch)
         solution = self._engine.solve(replace(batch, **near))
         values = np.vstack([solution.v, _activity(batch, solution.v)[0]])
-        lo, hi = _limits(batch)
+        lo, hi = stack(batch.lo, batch.row_lo), stack(batch.hi, batch.row_hi)
         breaks = ((values < lo) & (lo < -far)) | ((values > hi) & (hi > far))
         if len(again := np.flatnonzero(~solution.solved | breaks.any(axis=0))):
             solution.put(again, self._engine.solve(batch.take(again)))
@@ -63,29 +63,19 @@ class Checked:
 def _is_accurate(batch: Batch, solution: Solution) -> Mask:
     p, v, dual = batch.pattern, solution.v, solution.dual
     activity, terms = _activity(batch, v)
-    curved = sums(p.h_rows, batch.h * v[p.h_cols], p.n)
-    curved += sums(p.h_cols, batch.h * v[p.h_rows] * (p.h_rows != p.h_cols)[:, None], p.n)
+    curved = symmetric_product(p.h_rows, p.h_cols, batch.h, v)
     reduced = batch.c + curved - sums(p.a_cols, batch.a * dual[p.a_rows], p.n)
 
     linear = p.n + p.m - cone_rows(p.cones)
     values, prices = np.vstack([v, activity])[:linear], np.vstack([reduced, dual])[:linear]
     size = 1 + np.vstack([np.abs(v), terms])[:linear]
-    lo, hi = (limit[:linear] for limit in _limits(batch))
+    lo, hi = stack(batch.lo, batch.row_lo)[:linear], stack(batch.hi, batch.row_hi)[:linear]
     feasible = (np.maximum(lo - values, values - hi) <= _FEASIBLE * size).all(axis=0)
     slack = np.abs(np.where(prices > 0, values - lo, hi - values))
     gap = (np.abs(prices) * np.minimum(slack, size)).sum(axis=0)
     objective = np.abs(((batch.c + curved / 2) * v).sum(axis=0))
     objective += _CANCELLATION * np.abs(batch.c * v).sum(axis=0)
     return np.asarray(feasible & (gap <= _OPTIMAL * (1 + objective)))
-
-
-def _limits(batch: Batch) -> tuple[Array, Array]:
-    """The bounds of the variables, and then of the rows."""
-
-    def stacked(*parts: Array) -> Array:
-        return np.vstack([np.broadcast_to(part, (len(part), batch.count)) for part in parts])
-
-    return stacked(batch.lo, batch.row_lo), stacked(batch.hi, batch.row_hi)
 
 
 def _activity(batch: Batch, v: Array) -> tuple[Array, Array]:

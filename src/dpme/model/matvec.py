@@ -1,4 +1,4 @@
-"""Products with a matrix that varies by scenario."""
+"""Products, sums and stacks of arrays that have a column for each scenario, or one for all."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dpme.model.fields import Array, Matrix, Span
+from dpme.model.fields import Array, Index, Matrix, Span
 
 
 class Product:
@@ -38,3 +38,22 @@ class Product:
         if len(self._cols):
             product = product + self._sum @ (self.matrix.entries.values[:, span] * v[self._cols])
         return np.asarray(product)
+
+
+def sums(index: Index, terms: Array, size: int) -> Array:
+    """Add row k of `terms` into row `index[k]` of a result with `size` rows."""
+    count = terms.shape[1]
+    places = (index[:, None] * count + np.arange(count)).ravel()
+    return np.bincount(places, terms.ravel(), size * count).reshape(size, count).astype(float)
+
+
+def symmetric_product(rows: Index, cols: Index, entries: Array, v: Array) -> Array:
+    """H v, from the entries of one triangle of H."""
+    mirrored = entries * v[rows] * (rows != cols)[:, None]
+    return sums(rows, entries * v[cols], len(v)) + sums(cols, mirrored, len(v))
+
+
+def stack(*parts: Array) -> Array:
+    """One array's rows after another's. A single column is repeated to match the others."""
+    width = max(part.shape[1] for part in parts)
+    return np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from dpme.errors import ModelError
 from dpme.frontends.cvxpy import calculus
@@ -22,7 +21,7 @@ from dpme.frontends.cvxpy.text import as_written
 from dpme.model.canonical import Curve
 from dpme.model.editing import some_entries
 from dpme.model.fields import Array, Index, Mask, Span
-from dpme.model.matvec import Product
+from dpme.model.matvec import Product, sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ class Concave:
         for step, by_argument in zip(self._steps[::-1], slopes[::-1], strict=True):
             for arg, slope in zip(step.args, by_argument, strict=False):
                 pulled = slope.values * weights[step.features[slope.output]]
-                weights += arg.transposed(span, _added(slope.entry, pulled, arg.matrix.height))
+                weights += arg.transposed(span, sums(slope.entry, pulled, arg.matrix.height))
         return np.pad(weights[1 : 1 + self._size], ((0, len(z) - self._size), (0, 0)))
 
     def entries(self) -> Index:
@@ -158,9 +157,3 @@ class ConcaveTable:
             for term, features, args in self._steps
         )
         return Concave(self._size, tuple(steps), Product(self._costs.matrix(theta)))
-
-
-def _added(rows: Index, values: Array, height: int) -> Array:
-    """Add row k of `values` into row `rows[k]`."""
-    count = len(rows)
-    return sp.csc_array((np.ones(count), rows, np.arange(count + 1)), (height, count)) @ values
