@@ -2,6 +2,7 @@
 
 import pyomo.environ as pyo
 import pytest
+from manual import blocks
 from mpisppy.tests.examples import aircond, apl1p, farmer
 from mpisppy.utils import sputils
 from pyomo_cases import newsvendor, on_highs
@@ -58,3 +59,8 @@ def test_three_stages_are_refused():
     options = {"branching_factors": [2, 2], "start_seed": 0, "mu_dev": 0, "sigma_dev": 9}
     with pytest.raises(dpme.ModelError, match=r"scenario scen0.*ROOT_0.*3 stages"):
         dpme.from_pyomo(aircond.scenario_creator, ["scen0", "scen1"], **options)
+
+
+def test_the_manuals_page_shows_what_it_prints(capsys):
+    exec("\n".join(blocks("docs/pyomo.md")), {})
+    assert capsys.readouterr().out == "".join(blocks("docs/pyomo.md", "text"))
