@@ -19,6 +19,7 @@ instance_cache_gb: 4 # past this much on disk, runs build their instances themse
 replications: 3
 first_seed: 1
 seed: null # seed=3,7 lists the seeds instead
+repeats: 1 # solve this many times, and take the median time
 threads: 1
 time_limit: 1800 # seconds
 grace: 10 # seconds past the limit, plus a tenth of it, before a run is killed

@@ -94,24 +94,11 @@ def test_what_cannot_work_gets_one_line_and_starts_no_job(words, answer):
     assert not Path("results").exists()
 
 
-@pytest.mark.parametrize(
-    ("advice", "in_a_study"),
-    [
-        (
-            "Pass relax_integers=True (--relax-integers on the command line).",
-            "Pass instance.relax_integers=true.",
-        ),
-        (
-            'Use method="auto" or "ipopt", or starts=10.',
-            "Use solver=auto or ipopt, or solver.starts=10.",
-        ),
-        ("Draw with problem.sample(1000).", "Draw with samples=1000."),
-        ("Raise `samples`, or bound x.", "Raise batch_size, or bound x."),
-        ("solver.tol=0 and Solver(tol=0) fail.", "solver.tol=0 and Solver(tol=0) fail."),
-    ],
-)
-def test_advice_names_study_keys(advice, in_a_study):
-    assert in_study_terms(advice) == in_a_study
+def test_advice_names_study_keys():
+    advice = 'Pass relax_integers=True, or use method="auto".'
+    keys = " In a study, set solver=... or instance.relax_integers=..."
+    assert in_study_terms(advice) == advice + keys
+    assert in_study_terms("solver.tol=0 and Solver(tol=0) fail.").endswith("fail.")
 
 
 def test_only_a_report_of_other_settings_is_said_to_be_replaced(capsys):

@@ -68,7 +68,7 @@ def test_every_file_that_a_run_executes_is_in_its_key():
         tracer = sys.gettrace()
         sys.settrace(note), threading.settrace(note)
         try:
-            runs.compute(cell, cell.options | {"seed": 1}, lambda _: None)
+            runs.compute(cell, cell.options | {"seed": 1}, lambda *_: None)
         finally:
             sys.settrace(tracer), threading.settrace(tracer)
         executed = {path for path in map(Path, called) if path.is_relative_to(sources.PACKAGE)}

@@ -23,12 +23,18 @@ def test_a_record_of_each_version_opens_whole(project, version):
     assert json.loads(text).items() <= opened.items()
 
 
-def test_that_record_still_gives_its_row_of_runs_csv(project):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_record_still_gives_its_row_of_runs_csv(project, version):
     plan, _ = make_plan("experiment=interdiction instance.scenarios=200 solver=global seed=1")
-    text = (HERE / "record_version_2.json").read_text()
+    text = (HERE / f"record_version_{version}.json").read_text()
     store.write(store.record_file(plan.cells[0].key, 1), text)
     (now,) = csv.DictReader(runs_csv(results.collect(plan)).splitlines())
-    (kept,) = csv.DictReader((HERE / "runs_version_2.csv").read_text().splitlines())
-    assert list(now) == list(kept)
+    (kept,) = csv.DictReader((HERE / f"runs_version_{version}.csv").read_text().splitlines())
+    assert [name for name in now if name in kept] == list(kept)
     # The gap was to another solver's run, and the folder's name follows the code.
-    assert {name for name in kept if now[name] != kept[name]} <= {"gap", "folder"}
+    assert {name for name in kept if now[name] != kept[name]} <= {"gap", "folder", "format_version"}
+
+
+def test_an_earlier_record_is_timed_by_its_whole_solve(project):
+    store.write(store.record_file("0", 1), (HERE / "record_version_2.json").read_text())
+    assert records.read("0", 1).own_seconds == pytest.approx(2.4645, abs=1e-4)

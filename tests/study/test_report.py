@@ -4,6 +4,7 @@ import html
 import json
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -104,9 +105,10 @@ def test_swept_keys_are_columns_and_every_figure_is_drawn():
     build_report(plan_with(overrides, lambda *_: finished(1.0)), "key")
     for lines in table("r/runs"), table("r/tables/single"):
         assert [line["schedule.gamma.start"] for line in lines[:3]] == ["", "1", "2"]
+    by_gamma = "by-schedule_gamma_start-time", "by-schedule_gamma_start-gap"
     assert {path.name for path in Path("results/r/figures").iterdir()} == {
         f"single-{name}.{end}"
-        for name in ("time", "eta-time", "eta-gap", "gap", "convergence", "profile")
+        for name in ("time", "eta-time", "eta-gap", "gap", "convergence", "profile", *by_gamma)
         for end in ("pdf", "png")
     }
 
@@ -155,7 +157,7 @@ def test_the_findings_compare_two_solvers_on_the_instances_that_both_ran():
         "Best: dpme and ipopt came within 0.1% of the best objective in every run.",
         "accelerated did in 0 of 3 runs, and was 10% off on average.",
         "Fastest: accelerated. It was 4.0 times as fast as dpme and 8.0 times as fast as ipopt.",
-        "dpme proved a gap of at most 1.0e-2 in 3 of 3 runs.",
+        "For dpme, a gap of 1.0e-2 or less is proved in 3 of 3 runs.",
         "ipopt took 2.0 times as long as dpme; in the paper, 4.3.",
         "Algorithm 1 of the paper",
     ):
@@ -188,22 +190,76 @@ def test_the_decisions_are_shown_by_name():
     assert (lines["wheat"], lines["corn"]) == ("170.0", "0.0")
 
 
-def test_a_convergence_line_joins_only_true_objectives_and_never_rises():
-    plan = plan_with(PAIR, lambda *_: finished(100, seconds=6, scenarios=1000))
-    row = results.collect(plan)[0]
-    history = [
-        "seconds,objective,gamma,step,scenarios",
-        "1,90,0.1,1,1000",  # an envelope
-        "2,101,0,1,100",  # a sample
-        "2.5,105,0,nan,1000",  # an interior-point iterate
-        "3,120,0,1,1000",
-        "4,150,0,1,1000",  # the next start
-        "5,110,0,1,1000",
+def test_a_convergence_line_is_the_median_of_every_seeds_true_gap():
+    def outcome(_, seed):
+        trail = [[seed, 100 + 10 * seed], [seed + 1, 100.5]]
+        return finished(100 + seed, solver_seconds=seed + 2, trail=trail)
+
+    rows = results.collect(plan_with("experiment=single", outcome))
+    rows = [replace(row, best=100) for row in rows]
+    assert curves.progress(rows[0]) == [(1, 0.1), (2, 0.005), (3, 0.01)]
+    times, (low, middle, high) = curves.quantiles([*map(curves.progress, rows)])
+    assert (list(times), list(middle)) == ([1, 2, 3, 4, 5], [math.inf, 0.2, 0.01, 0.01, 0.02])
+    assert (low[-1], high[-1]) == (0.01, 0.03)
+
+
+def test_solvers_are_compared_on_their_own_time_and_its_spread_is_shown():
+    def outcome(cell, _):
+        own, whole = (1, 20) if cell.solver == "dpme" else (2, 2)
+        return finished(1, whole, solver_seconds=own, timings=[own, own, 1.5 * own])
+
+    build_report(plan_with(PAIR, outcome), "key")
+    assert "Fastest: dpme. It was 2.0 times as fast as accelerated." in page_text()
+    assert "The slowest repeat took 1.50 times as long" in page_text()
+    assert [run["solver_seconds_max"] for run in table("r/runs")] == ["3.0", "3.0", "1.5", "1.5"]
+
+
+def test_a_refusal_is_unsolved_in_the_profile_and_is_charged_no_time():
+    def outcome(cell, seed):
+        if seed == 1:
+            return finished(1, seconds=3 if cell.solver == "dpme" else 1)
+        late = Record("time_limit", objective=1.0, seconds=100)
+        return Record("unavailable", "Integers.") if cell.solver == "dpme" else late
+
+    plan = plan_with(PAIR, outcome)
+    field = [row for runs in results.contenders(results.collect(plan), 1).values() for row in runs]
+    (instances,) = figures._meetings(field)
+    assert figures.time_ratios(instances, 1) == {
+        "accelerated": [1, math.inf],
+        "dpme": [3, math.inf],
+    }
+    build_report(plan, "key")
+    assert "It was 3.0 times as fast as dpme." in page_text()
+    assert "Of its 2 runs, dpme refused the problem in 1." in page_text()
+
+
+def test_the_findings_have_every_setting_and_say_why_runs_stalled():
+    def outcome(cell, _):
+        eta = cell.axes.get("solver.eta")
+        if eta == 10:
+            return Record("stalled", "", 1.0, 0, 4e-10, seconds=1, tol=1e-4, local_gap=1e-3)
+        return finished(1 + {20: 1e-6, 30: 0, None: 0}[eta] + 0.0, seconds=eta or 1, tol=1e-4)
+
+    overrides = "name=r experiment=single solver=auto,sampled solver.eta=20,30,10"
+    build_report(plan_with(overrides, outcome), "key")
+    assert [line["others"] for line in table("r/tables/single-findings")] == [
+        "",
+        "",
+        "",
+        "3 stalled",
     ]
-    store.write(store.run_folder(row.cell.key, row.seed) / "history.csv", "\n".join(history))
-    line, dots = curves.progress(row)
-    assert line == [(3, 0.2), (4, 0.2), (5, 0.1), (6, results.LEAST_GAP)]
-    assert dots == [(1, 0.1), (2, 0.01), (2.5, 0.05)]
+    why = "a better point nearby is not ruled out"
+    assert f"Of its 9 runs, sampled stalled in 3 ({why})." in page_text()
+    assert "show only sampled (η = 30) of that solver's settings: of those" in page_text()
+    assert table("r/runs")[-1]["why_stalled"] == why
+
+
+def test_a_latex_table_has_a_label_and_typeset_numbers():
+    columns = [Column("a", "A", ".1e", spread=True), Column("b", "B", ",.1f"), Column("c", "C")]
+    block = [{"a": 1.2e-4, "a_sd": 30.0, "b": -1234.5, "c": "1e5"}, {"b": math.inf}]
+    text = to_latex(Table("my_t", "Title", "Caption.", columns, [block]))
+    assert r"\label{tab:my-t}" in text and r" & $\infty$ & " in text
+    assert r"$1.2{\times}10^{-4}$ ($3.0{\times}10^{1}$) & $-1{,}234.5$ & 1e5 \\" in text
 
 
 def test_a_time_curve_has_medians_and_sets_apart_a_point_with_fewer_seeds(monkeypatch):
@@ -213,12 +269,12 @@ def test_a_time_curve_has_medians_and_sets_apart_a_point_with_fewer_seeds(monkey
     overrides = "study=r solver=accelerated,dpme instance.scenarios=10,20,30"
     plan = plan_with(overrides, lambda _, seed: finished(1, seconds=seed**4))
     monkeypatch.setattr(sweeps.Canvas, "finish", lambda canvas, *_: canvas._figure)
-    (figure,) = sweeps.draw("r", results.collect(plan))
-    lines = [(line.get_linestyle(), list(line.get_ydata())) for line in figure.axes[0].lines]
+    (figure,) = sweeps.draw("r", *[results.collect(plan)] * 2)
+    lines = [(line.get_mfc() == "white", list(line.get_ydata())) for line in figure.axes[0].lines]
     assert lines == [
-        ("-", [16, 16, 16]),
-        ("-", pytest.approx([16, 16, math.nan], nan_ok=True)),
-        (":", [16, 16, 1]),
+        (False, [16, 16, 16]),
+        (False, pytest.approx([16, 16, math.nan], nan_ok=True)),
+        (True, [16, 16, 1]),
     ]
 
 

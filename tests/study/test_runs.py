@@ -37,7 +37,7 @@ def run(project, monkeypatch):
     def in_this_process(task, *_):
         notes = []
         try:
-            return Ending("finished", value=task(notes.append))
+            return Ending("finished", value=task(lambda note, _: notes.append(note)))
         except SystemExit:
             return Ending("time_limit", "Killed.", note=notes[-1])
 

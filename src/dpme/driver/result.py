@@ -52,6 +52,8 @@ class Result:
     """The method's own share of `seconds`: without the scoring of its answer."""
     claimed_bound: float = -math.inf
     """The bound that a library or your own solver reports. dpme has not proved it."""
+    _tol: float | None = field(default=None, repr=False)
+    _local_gap: float | None = field(default=None, repr=False)
     _trail: tuple[tuple[float, Array], ...] = field(default=(), repr=False)
 
     @cached_property

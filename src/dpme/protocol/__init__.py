@@ -125,7 +125,8 @@ class Builtin(ABC):
 
 
 def traits_of(method: Method) -> Traits:
-    return method._traits() if isinstance(method, Builtin) else Traits()
+    traits: Callable[[], Traits] = getattr(method, "_traits", Traits)
+    return traits()
 
 
 def _padded(x: Array, context: Context) -> Array:

@@ -11,6 +11,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
+from snakemake.common import NOTHING_TO_BE_DONE_MSG
 from snakemake_interface_logger_plugins.common import LogEvent
 
 from dpme.study import records, store
@@ -28,7 +29,6 @@ _OWN_RULES = (
     "build_report",
 )
 _PREAMBLE = "Assuming unrestricted shared filesystem"
-_NOTHING_TO_DO = "Nothing to be done"
 _INTERRUPTED, _WINDING_DOWN = "Terminating processes", "Will exit after"
 _WIDEST_COLUMN = 48
 _LONGEST_REASON = 300
@@ -70,7 +70,7 @@ class Console(logging.Filter):
             self._finish(*self._running.pop(details["job_id"]))
         elif event == LogEvent.JOB_ERROR:
             return self._fail(details)
-        elif text.startswith(_NOTHING_TO_DO):
+        elif text.startswith(NOTHING_TO_BE_DONE_MSG):
             self._repeat_findings()
         return record.levelno >= logging.WARNING or text.startswith(_WINDING_DOWN)
 
@@ -91,7 +91,7 @@ class Console(logging.Filter):
         count = f"{self._done:>{len(str(self._total))}}/{self._total}"
         names = (name.ljust(n) for name, n in zip(_names(cell, seed), self._widths, strict=True))
         objective = "" if record.objective is None else f"{record.objective:.7g}"
-        outcome = f"{record.status:<10} {objective:>10} {record.seconds or 0:7.2f} s"
+        outcome = f"{record.status:<10} {objective:>10} {record.own_seconds:7.2f} s"
         left = self._time_left.text() if self._done < self._total else ""
         say(f"{count}  {'  '.join(names)}  {outcome}  {left}".rstrip())
         if record.retryable or (cell.interval and record.sampling_gap is None):
@@ -107,7 +107,7 @@ class Console(logging.Filter):
 
     def _repeat_findings(self) -> None:
         folder = store.RESULTS / self._plan.name
-        say(f"{_NOTHING_TO_DO}: the study {self._plan.name} is up to date.")
+        say(f"Nothing to be done: the study {self._plan.name} is up to date.")
         with suppress(OSError):
             say((folder / "findings.txt").read_text(encoding="utf-8"))
             say(f"Open {folder / 'report.html'}, or browse the runs with `dpme ui`.")

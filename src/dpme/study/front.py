@@ -11,6 +11,7 @@ import yaml
 from dpme.errors import DPMEError, ModelError
 from dpme.study import targets
 from dpme.study.advice import in_study_terms
+from dpme.study.plan import PATH
 from dpme.study.planning import descriptions, planner
 from dpme.study.planning.configs import GROUPS, Configs
 
@@ -81,6 +82,7 @@ def run_in_foreground(overrides: Sequence[str]) -> int:
     if len(plan.cells) > 1:
         first = plan.cells[0]
         keys = {"experiment": first.experiment, "solver": first.solver, **first.axes}
+        keys |= {PATH: first.instance["path"]} if PATH in keys else {}
         example = " ".join(f"{key}={value}".replace(" ", "") for key, value in keys.items())
         raise ModelError(
             f"--foreground runs one solver on one instance, but these overrides give "
@@ -89,7 +91,7 @@ def run_in_foreground(overrides: Sequence[str]) -> int:
     (cell,) = plan.cells
     print(f"{cell.family}: {cell.run_name(cell.seeds[0])}")
     try:
-        outcome = compute(cell, cell.options | {"seed": cell.seeds[0]}, lambda _: None)
+        outcome = compute(cell, cell.options | {"seed": cell.seeds[0]}, lambda *_: None)
     except DPMEError as error:
         raise type(error)(in_study_terms(str(error))) from error
     except Exception:  # The fault may be in the user's own code, so they get to see where.

@@ -42,10 +42,16 @@ def _run(path: Path, job: str, arguments: list[str]) -> None:
             raise DPMEError(f"There is no job {job} that takes {arguments}.")
 
 
-if __name__ == "__main__":
+def main(arguments: list[str]) -> int:
     try:
-        _run(Path(sys.argv[1]), sys.argv[2], sys.argv[3:])
+        _run(Path(arguments[0]), arguments[1], arguments[2:])
     except (DPMEError, OSError) as error:
-        sys.exit(f"Error: {error}")
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
-        sys.exit(130)
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

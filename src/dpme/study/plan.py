@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,10 @@ from typing import Any
 from dpme.errors import ModelError
 from dpme.study import store
 
-FORMAT_VERSION = 2
-SCENARIOS = "instance.scenarios"
+FORMAT_VERSION = 3
+SCENARIOS, PATH = "instance.scenarios", "instance.path"
+_BATCH = 200
+"""MLflow takes seconds to load, so one job logs about this many runs."""
 
 
 def shapes_instance(key: str) -> bool:
@@ -28,7 +30,7 @@ class Cell:
     family: str
     solver: str
     axes: dict[str, Any]
-    """The value of each key that the experiment sweeps and that applies here."""
+    """The value of each swept key that applies here. A path goes by its short name."""
     instance: dict[str, Any]
     method: dict[str, Any]
     options: dict[str, Any]
@@ -48,6 +50,12 @@ class Cell:
     excuse: str | None = None
     """`skipped` or `unavailable`, if the runs are not to start."""
     reason: str = ""
+    repeats: int = 1
+    problem: str | None = None
+    """The short name of an instance that is read from a file."""
+    optimum: float | None = None
+    own_files: Sequence[str] = ()
+    """The user's Python files that a run can execute."""
 
     @property
     def kill_after(self) -> float:
@@ -64,7 +72,7 @@ class Cell:
         """The swept settings of the instance, always with its size, or those of the solver."""
         size = {SCENARIOS: self.scenarios} if self.scenarios and "samples" not in self.axes else {}
         return [
-            f"{'S' if key == SCENARIOS else key.partition('.')[2] or key}={value}"
+            value if key == PATH else f"{_short(key)}={value}"
             for key, value in (size | self.axes).items()
             if shapes_instance(key) == of_instance and key != "instance"
         ]
@@ -72,6 +80,10 @@ class Cell:
     def run_name(self, seed: int) -> str:
         settings = [*self.settings(of_instance=False), *self.settings(of_instance=True)]
         return " ".join([self.solver, *settings, f"seed={seed}"])
+
+
+def _short(key: str) -> str:
+    return "S" if key == SCENARIOS else key.partition(".")[2] or key
 
 
 @dataclass(frozen=True)
@@ -98,19 +110,25 @@ class Plan:
         return ((cell, seed) for cell in self.cells if not cell.excuse for seed in cell.seeds)
 
     def batches(self) -> dict[str, list[Cell]]:
-        """The cells that are logged together, under a hash of what is logged and where to."""
-        groups: dict[tuple[str, str], list[Cell]] = {}
+        """The cells that are logged together, under a hash of what is logged and where to.
+
+        Those of one instance stay together, as each one's gap depends on all.
+        """
+        instances: dict[str, list[Cell]] = {}
         for cell in self.cells:
             if not cell.excuse:
-                groups.setdefault((cell.experiment, cell.instance_key), []).append(cell)
-        return {
-            store.digest(
-                store.tracking_uri(),
-                store.experiment_name(self.name, cells[0].experiment),
-                [(cell.experiment, cell.solver, cell.key, cell.seeds) for cell in cells],
-            ): cells
-            for cells in groups.values()
-        }
+                instances.setdefault(cell.instance_key, []).append(cell)
+        batches: list[list[Cell]] = []
+        for cells in instances.values():
+            if not batches or sum(len(cell.seeds) for cell in batches[-1]) >= _BATCH:
+                batches.append([])
+            batches[-1] += cells
+
+        def logged(cell: Cell) -> tuple[Any, ...]:
+            name = store.experiment_name(self.name, cell.experiment)
+            return store.tracking_uri(), name, cell.solver, cell.key, cell.seeds, cell.optimum
+
+        return {store.digest(*map(logged, cells)): cells for cells in batches}
 
     def to_json(self) -> str:
         return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)

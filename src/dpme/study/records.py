@@ -10,11 +10,12 @@ from typing import Any
 from dpme.errors import ModelError
 from dpme.study import store
 
-FORMAT_VERSION = 2
-"""Version 2 added `bound`, `proved_gap` and `sampling_gap`, and the names in solution.json."""
+FORMAT_VERSION = 3
+"""Version 2 added `bound`, `proved_gap` and `sampling_gap`, and the names in solution.json.
+Version 3 added the fields from `solver_seconds` on."""
 METRICS = (
     *("objective", "kkt_abs", "kkt_rel", "iterations", "outer", "seconds", "peak_mb"),
-    *("bound", "proved_gap", "sampling_gap"),
+    *("bound", "proved_gap", "sampling_gap", "solver_seconds", "claimed_bound", "local_gap"),
 )
 
 
@@ -42,6 +43,20 @@ class Record:
     """`Result.bound` and `Result.gap`, or None where nothing is proved."""
     sampling_gap: float | None = None
     """For a sampler: at 95%, x is at most this much worse than the optimum."""
+    solver_seconds: float | None = None
+    """The median of `timings`, which has the solver's own time in each repeat of the solve."""
+    timings: list[float] = field(default_factory=list)
+    claimed_bound: float | None = None
+    tol: float | None = None
+    local_gap: float | None = None
+    """The relative gain near x that the judge has not ruled out."""
+    trail: list[list[float]] = field(default_factory=list)
+    """The solver's own time, and the true objective, at points that it recorded."""
+
+    @property
+    def own_seconds(self) -> float:
+        """A killed run, and one of an earlier version, has only the time of the whole solve."""
+        return (self.seconds or 0.0) if self.solver_seconds is None else self.solver_seconds
 
     @property
     def retryable(self) -> bool:

@@ -36,6 +36,10 @@ def locate(config: Mapping[str, Any]) -> Callable[..., Any]:
     return target
 
 
+def is_ours(config: Mapping[str, Any]) -> bool:
+    return str(config[TARGET]).startswith("dpme.")
+
+
 def takes(config: Mapping[str, Any], name: str) -> bool:
     return name in inspect.signature(locate(config)).parameters
 

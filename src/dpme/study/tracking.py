@@ -20,6 +20,8 @@ from dpme.errors import DPMEError
 from dpme.study import local_store, records, store, targets
 from dpme.study.local_store import LOGGED_TAG, RUN_TAG, VIEW_TAG
 from dpme.study.plan import Cell, Plan
+from dpme.study.report import results
+from dpme.study.report.results import Row
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -32,7 +34,10 @@ _ARTIFACTS = ("config.json", "record.json", "solution.json", "history.csv", "log
 _LONGEST_TEXT = 500
 _NAME_COLUMN = "attributes.`Run Name`"
 _VIEW = {
-    "selectedColumns": ["tags.`status`", "metrics.`objective`", "metrics.`proved_gap`"],
+    "selectedColumns": [
+        *("tags.`status`", "metrics.`objective`", "metrics.`gap`", "metrics.`proved_gap`"),
+        *("metrics.`solver_seconds`", "tags.`uncommitted`"),
+    ],
     "columnOrder": [_NAME_COLUMN],
     "columnWidths": {_NAME_COLUMN: 400},
 }
@@ -41,7 +46,7 @@ _PATIENCE = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2", "MLFLOW_SUPPRESS_PRINTING_U
 
 
 def track(plan: Plan, cells: Sequence[Cell]) -> None:
-    """Log the runs of some cells of one experiment."""
+    """Log the runs of some cells, which must include all those of their instances."""
     os.environ.update(_PATIENCE | dict(os.environ) | local_store.QUIET)
     from mlflow.exceptions import MlflowException
     from sqlalchemy.exc import SQLAlchemyError
@@ -52,12 +57,13 @@ def track(plan: Plan, cells: Sequence[Cell]) -> None:
     with FileLock(store.STORE / "tracking.lock"):
         try:
             client = _connect()
-            experiment = _experiment(client, store.experiment_name(plan.name, cells[0].experiment))
-            known = _known_runs(client, experiment, cells[0].instance_key)
-            for cell in cells:
-                for seed in cell.seeds:
-                    tag = local_store.run_tag(plan, cell, seed)
-                    _log_run(client, experiment, cell, seed, tag, known.get(tag, []))
+            for name, rows in results.group(results.of_cells(cells), _experiment_of).items():
+                experiment = _experiment(client, store.experiment_name(plan.name, name))
+                for same in results.group(rows, lambda row: row.cell.instance_key).values():
+                    known = _known_runs(client, experiment, same[0].cell.instance_key)
+                    for row in same:
+                        tag = local_store.run_tag(plan, row.cell, row.seed)
+                        _log_run(client, experiment, row, tag, known.get(tag, []))
         except (MlflowException, SQLAlchemyError) as error:
             remedy = (
                 "Check MLFLOW_TRACKING_URI"
@@ -68,6 +74,10 @@ def track(plan: Plan, cells: Sequence[Cell]) -> None:
             raise DPMEError(
                 f"Cannot log to MLflow: {cause}\n{remedy}, and run again. No run is lost."
             ) from None
+
+
+def _experiment_of(row: Row) -> str:
+    return row.cell.experiment
 
 
 def _connect() -> MlflowClient:
@@ -126,12 +136,10 @@ def _known_runs(client: MlflowClient, experiment: str, instance_key: str) -> dic
             return known
 
 
-def _log_run(
-    client: MlflowClient, experiment: str, cell: Cell, seed: int, tag: str, earlier: list[Run]
-) -> None:
+def _log_run(client: MlflowClient, experiment: str, row: Row, tag: str, earlier: list[Run]) -> None:
     from mlflow.entities import Param
 
-    record = records.read(cell.key, seed)
+    cell, seed, record = row.cell, row.seed, row.record
     attempt, started = repr(record.started), int(1000 * record.started)
     run, owner = None, _this_folder()
     for candidate in earlier:
@@ -153,12 +161,17 @@ def _log_run(
         # The key tells apart runs that differ in their code, or in a setting that is not swept.
         name = f"{cell.run_name(seed)[:240]} #{cell.key[:4]}"
         run = client.create_run(experiment, started, tags, name)
-    elif run.info.lifecycle_stage == "deleted" or _is_complete(run):
+    elif run.info.lifecycle_stage == "deleted":
+        return
+    # Another solver may since have found a better objective.
+    if (gap := _finite(row.gap)) is not None and run.data.metrics.get("gap") != gap:
+        client.log_metric(run.info.run_id, "gap", gap)
+    if _is_complete(run):
         return
 
     run_id, folder = run.info.run_id, store.run_folder(cell.key, seed)
     if LOGGED_TAG not in run.data.tags:
-        params = [Param(name, text) for name, text in _parameters(cell, seed).items()]
+        params = [Param(name, text) for name, text in _parameters(row).items()]
         client.log_batch(run_id, list(_metrics(record, folder / "history.csv")), params)
     for name in _ARTIFACTS:
         if (folder / name).exists():
@@ -183,9 +196,12 @@ def _is_complete(run: Run) -> bool:
     return LOGGED_TAG in run.data.tags and bool(has_artifacts)
 
 
-def _parameters(cell: Cell, seed: int) -> dict[str, str]:
+def _parameters(row: Row) -> dict[str, str]:
     """Only what the run's tag depends on, since MLflow refuses to change a parameter."""
-    settings = {"family": cell.family, "solver": cell.solver, "seed": seed, **cell.options}
+    cell = row.cell
+    settings = {"family": cell.family, "solver": cell.solver, "seed": row.seed, **cell.options}
+    if (tol := settings.pop("tol") or row.record.tol) is not None:
+        settings["tol"] = tol
     settings |= dict(targets.flatten({"instance": cell.instance, "solver": cell.method}))
     settings |= {"samples": cell.samples} if cell.samples else {}
     settings |= dict(targets.flatten(cell.interval or {}, "gap_interval."))
@@ -199,9 +215,11 @@ def _metrics(record: records.Record, history: Path) -> Iterator[Metric]:
     from mlflow.entities import Metric
 
     started = int(1000 * record.started)
-    for name in records.METRICS:
+    for name in *records.METRICS, "scenarios":
         if (value := _finite(getattr(record, name))) is not None:
             yield Metric(name, value, started, 0)
+    for step, (seconds, objective) in enumerate(record.trail, start=1):
+        yield Metric("curve/true_objective", objective, started + int(1000 * seconds), step)
     if not history.exists():
         return
     with history.open(encoding="utf-8", newline="") as file:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import sys
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,14 @@ from snakemake.settings.enums import Quietness
 from snakemake.utils import available_cpu_count
 
 from dpme.errors import DPMEError
-from dpme.study import command_line, console, local_store, records, store
+from dpme.study import client, command_line, console, local_store, records, server, store, targets
 from dpme.study.plan import Cell, Plan
 from dpme.study.running.supervisor import BUILD_SECONDS, OWNER_VARIABLE
 from dpme.support.memory import capacity_bytes
 
 _PLAN_VARIABLE = "DPME_PLAN"
 _SPARE_MINUTES = 10
+_CAN_FORK = sys.platform == "linux"
 _DEFAULT_RATE = (100, 1)
 """Snakemake's limit on jobs, and the seconds that it applies to."""
 
@@ -48,7 +50,11 @@ class Study:
         for cell in sorted(self._cells.values(), key=lambda cell: cell.memory_mb):
             self._instance_mb.setdefault(cell.instance_key, cell.memory_mb)
 
-        self.job = [sys.executable, "-m", "dpme.study.jobs", str(path)]
+        self._users = Counter((self._cells[key].instance_key, seed) for key, seed in self.pending)
+
+        # Forking is safe only on Linux, so only there is there a server to send jobs to.
+        program = ["-I", "-S", client.__file__] if _CAN_FORK else ["-m", "dpme.study.jobs"]
+        self.job = [sys.executable, *program, str(path)]
         self.records = [str(store.record_file(*run)) for run in runs]
         self.tracking_receipts = [str(store.tracking_receipt(key)) for key in self._batches]
         self.report_files = [
@@ -72,8 +78,11 @@ class Study:
         # A finished run has no inputs, or a new solver on its instance would start it again.
         if (wildcards.key, int(wildcards.seed)) not in self.pending:
             return []
-        instance = store.instance_file(self._cell(wildcards).instance_key, wildcards.seed)
-        return [ancient(str(instance)), ancient(self.kernel_receipt)]
+        cell, seed, files = self._cell(wildcards), int(wildcards.seed), [self.kernel_receipt]
+        # dpme's own families are as quick to build as to load.
+        if self._users[cell.instance_key, seed] > 1 and not targets.is_ours(cell.instance):
+            files.append(str(store.instance_file(cell.instance_key, seed)))
+        return [ancient(file) for file in files]
 
     def batch_records(self, wildcards: Any) -> list[str]:
         cells = self._batches[wildcards.key]
@@ -91,7 +100,10 @@ class Study:
 
     def run_minutes(self, wildcards: Any) -> int:
         cell = self._cell(wildcards)
-        return math.ceil((2 if cell.interval else 1) * cell.kill_after / 60) + _SPARE_MINUTES
+        return (
+            math.ceil((cell.repeats + 1 + bool(cell.interval)) * cell.kill_after / 60)
+            + _SPARE_MINUTES
+        )
 
     def instance_memory_mb(self, wildcards: Any) -> int:
         return self._instance_mb[wildcards.key]
@@ -99,6 +111,8 @@ class Study:
     def start(self, workflow: Any) -> None:
         _lift_rate_limit(workflow.scheduler)
         self._remove_leftovers()
+        if _CAN_FORK and self.pending and workflow.local_exec:
+            self._server = server.start()
 
     def _remove_leftovers(self) -> None:
         """Delete the instance files of a killed study that this one has no use for."""

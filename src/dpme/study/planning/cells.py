@@ -10,7 +10,8 @@ from dpme.engines.selection import require_engine
 from dpme.errors import ModelError
 from dpme.study import records, store, targets
 from dpme.study.advice import in_study_terms
-from dpme.study.plan import Cell
+from dpme.study.plan import PATH, Cell
+from dpme.study.planning import problem_sets
 from dpme.study.planning.configs import Config
 from dpme.study.planning.fingerprint import Fingerprints
 from dpme.study.planning.sweep import Point
@@ -34,12 +35,13 @@ class CellMaker:
     def cells(self, experiment: str, points: Sequence[Point]) -> list[Cell]:
         swept = _swept_keys(points)
         cells: dict[tuple[str, str, str], Cell] = {}
+        names = problem_sets.short_names(filter(None, map(_path, points)))
         for point in points:
-            cell = self._cell(experiment, point, swept)
+            cell = self._cell(experiment, point, swept, names.get(_path(point)))
             cells.setdefault((cell.family, cell.solver, cell.key), cell)
         return list(cells.values())
 
-    def _cell(self, experiment: str, point: Point, swept: Sequence[str]) -> Cell:
+    def _cell(self, experiment: str, point: Point, swept: Sequence[str], name: str | None) -> Cell:
         config = point.config
         for node, key in (config["instance"], "scenarios"), (config, "samples"):
             if isinstance(node.get(key), float) and node[key].is_integer():
@@ -47,13 +49,17 @@ class CellMaker:
         _check_limits(config)
         instance = {name: value for name, value in config["instance"].items() if name != "seed"}
         with _blaming(f"instance={point.choices['instance']}"):
-            self._try_instance(instance)
+            self._try_instance(instance, is_built=not point.in_set)
+            is_whole = name and not config["samples"]
+            optimum = problem_sets.known_optimum(_path(point)) if is_whole else None
         with _blaming(f"solver={point.choices['solver']}"):
             method, options = _split_solver(config["solver"])
             unavailable = self._try_method(method)
         options |= {name: config[name] for name in ("time_limit", "threads")}
 
         axes = {key: point.applied[key] for key in swept if key in point.applied}
+        if PATH in axes:
+            axes[PATH] = name or str(axes[PATH])
         if "samples" in axes:
             axes["samples"] = config["samples"]
         if "eta" in config["solver"]:
@@ -61,6 +67,7 @@ class CellMaker:
         instance_key = store.digest(self._fingerprints.of_instance(instance), config["samples"])
         batches = {"samples": config["batch_size"], "batches": config["batches"]}
         interval = batches if config["gap_interval"] else None
+        work = self._fingerprints.of_method(method), options, interval, config["repeats"]
         cell = Cell(
             experiment=experiment,
             family=point.choices["instance"],
@@ -76,7 +83,11 @@ class CellMaker:
             memory_mb=_memory_mb(config),
             memory_limit_gb=config["memory_limit_gb"],
             instance_key=instance_key,
-            key=store.digest(instance_key, self._fingerprints.of_method(method), options, interval),
+            key=store.digest(instance_key, *work),
+            repeats=config["repeats"],
+            problem=name,
+            optimum=optimum,
+            own_files=self._fingerprints.own_files(instance, method),
         )
         # Runs that finished where there was a licence stay in the report where there is none.
         if unavailable and not all(records.find(cell.key, seed) for seed in cell.seeds):
@@ -87,15 +98,20 @@ class CellMaker:
             return dataclasses.replace(cell, excuse="skipped", reason=str(config["skip"]))
         return cell
 
-    def _try_instance(self, instance: Config) -> None:
-        """Check the settings' names. Only dpme's own families are safe to run here, in small."""
+    def _try_instance(self, instance: Config, is_built: bool) -> None:
+        """Check the settings' names. Only dpme's own families are safe to run here, in small.
+
+        One broken problem of a folder must not stop the others, so those are not built.
+        """
         trial = targets.seeded(instance, 1)
         targets.check_arguments(trial)
+        if trial.get("scenarios", 0) is None and "scale" in trial:
+            trial["scenarios"] = _TRIAL_SCENARIOS
         if isinstance(trial.get("scenarios"), int):
             require_count("scenarios", trial["scenarios"])
             trial["scenarios"] = min(trial["scenarios"], _TRIAL_SCENARIOS)
         key = store.digest(trial)
-        if trial[targets.TARGET].startswith("dpme.") and key not in self._tried:
+        if is_built and targets.is_ours(trial) and key not in self._tried:
             self._tried.add(key)
             targets.build(trial)
 
@@ -120,6 +136,11 @@ def _blaming(place: str) -> Iterator[None]:
         raise ModelError(f"{place}: {kind}{in_study_terms(str(error))}") from error
 
 
+def _path(point: Point) -> str:
+    path = point.config["instance"].get("path")
+    return path if isinstance(path, str) else ""
+
+
 def _swept_keys(points: Sequence[Point]) -> list[str]:
     """The keys that take several values and change the result."""
     values: dict[str, set[str]] = {}
@@ -138,6 +159,7 @@ def _check_limits(config: Config) -> None:
     if config["replications"] > _MOST_REPLICATIONS:
         raise ModelError(f"replications must be at most {_MOST_REPLICATIONS:,}.")
     require_count("first_seed", config["first_seed"], least=0)
+    require_count("repeats", config["repeats"])
     require_count("threads", config["threads"])
     require_positive("time_limit", config["time_limit"])
     require_positive("grace", config["grace"], zero=True)

@@ -21,6 +21,7 @@ ABSENT = object()
 _OPTIONAL = {
     "seed": None,
     "samples": None,
+    "repeats": 1,
     "gap_interval": False,
     "batches": 10,
     "batch_size": 1000,

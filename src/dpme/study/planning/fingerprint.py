@@ -1,6 +1,7 @@
 """Hashes of the code and data that a result depends on, so that an edit reruns what it affects."""
 
 import hashlib
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -26,6 +27,20 @@ class Fingerprints:
 
     def of_method(self, config: Mapping[str, Any]) -> str:
         return store.digest(config, self._sources.digests(self._sources.of_method(config)))
+
+    def own_files(self, instance: Mapping[str, Any], method: Mapping[str, Any]) -> list[str]:
+        """The Python files in the study's folder that a run can execute."""
+        files, here = (
+            self._sources.of_instance(instance) | self._sources.of_method(method),
+            Path.cwd(),
+        )
+        own = (file for file in files - self._sources.always if file.is_relative_to(here))
+        outside = PACKAGE, Path(sys.prefix)
+        return sorted(
+            str(file.relative_to(here))
+            for file in own
+            if not any(map(file.is_relative_to, outside))
+        )
 
     def _of_data(self, value: Any) -> list[str]:
         """Hashes of the files that a setting names, if it is a path."""

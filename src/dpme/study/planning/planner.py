@@ -11,7 +11,7 @@ from typing import Any
 
 from dpme.errors import ModelError
 from dpme.study.plan import Experiment, Plan
-from dpme.study.planning import descriptions
+from dpme.study.planning import descriptions, problem_sets
 from dpme.study.planning.cells import CellMaker
 from dpme.study.planning.configs import Config, Configs
 from dpme.study.planning.grammar import Override, parse_conditions, parse_overrides, split_words
@@ -21,7 +21,7 @@ from dpme.support.settings import require_positive
 
 _ONE_VALUE = (
     *("study", "name", "retry", "solved_gap", "instance_cache_gb", "replications", "first_seed"),
-    *("grace", "memory_limit_gb", "skip", "solver.kb_per_scenario", "gap_interval"),
+    *("grace", "memory_limit_gb", "skip", "solver.kb_per_scenario", "gap_interval", "repeats"),
 )
 _CONF = Path("conf")
 _NAME = re.compile(r"[^\W_][\w.+ -]{0,99}(?<![. ])")
@@ -87,7 +87,8 @@ def sweep(words: Sequence[str], folder: Path = _CONF) -> Sweep:
         _require_fields(node, file, ("title", "description", "rules"))
         own = _rules(node.get("rules"), file, configs)
         rules = own + _rules(listed.get(name), source, configs)
-        points[name] = list(expand(configs, [*rules, user]))
+        swept = expand(configs, [*rules, user])
+        points[name] = [member for point in swept for member in problem_sets.expand(point)]
         for rule in rules:
             require_known(rule, points[name], _replaced_groups(given))
         experiments.append(descriptions.of_experiment(name, node, own, points[name]))

@@ -34,13 +34,13 @@ class Sources:
         self._read: dict[Path, tuple[str, list[Path]]] = {}
         always = [path for path in PACKAGE.rglob("*.py") if _part(path) not in _ON_DEMAND]
         self._problems = {path for path in always if _part(path) in ("frontends", "model")}
-        self._every_run = self._reached([*always, PACKAGE / "study" / "running" / "runs.py"])
+        self.always = self._reached([*always, PACKAGE / "study" / "running" / "runs.py"])
 
     def of_instance(self, config: Mapping[str, Any]) -> set[Path]:
         return self._problems | self._reached(_named(config))
 
     def of_method(self, config: Mapping[str, Any]) -> set[Path]:
-        return self._every_run | self._reached(_named(config))
+        return self.always | self._reached(_named(config))
 
     def digests(self, files: Iterable[Path]) -> list[str]:
         return sorted(self._module(path)[0] for path in files)

@@ -35,6 +35,8 @@ class Point:
     config: Config
     applied: dict[str, Any]
     """The overrides that had an effect here."""
+    in_set: bool = False
+    """Its instance is one of a folder's problems."""
 
 
 def expand(configs: Configs, rules: Sequence[Rule]) -> Iterator[Point]:

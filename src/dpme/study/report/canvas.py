@@ -25,6 +25,7 @@ STYLE: dict[Any, Any] = {
     "grid.color": "0.9",
     "grid.linewidth": 0.6,
     "legend.frameon": False,
+    "legend.handlelength": 3.6,
     "lines.linewidth": 1.4,
     "lines.markersize": 4.5,
     "pdf.fonttype": 42,
@@ -41,7 +42,10 @@ _MOST_PANELS = 12
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#444444", "#56B4E9", "#8C6D31", "#E69F00")
 _FIXED_COLOURS = ("accelerated", "dpme", "sampled", "ipopt", "auto", "global")
 _MARKERS = "os^DvP<X>hp"
-_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
+_DASHES = (
+    *((0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)), "-"),
+    *((0, (4, 1.2, 1, 1.2, 1, 1.2)), (0, (2, 2)), (0, (7, 1.5, 2.5, 1.5)), (0, (1, 2.5))),
+)
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,10 @@ class Canvas:
     def rows_of_panels(self, titles: Sequence[str], across: int) -> list[Axes]:
         """Each row has a vertical scale of its own."""
         return self._grid(titles, across, 1.9, "row")
+
+    def side_by_side(self, count: int, height: float) -> list[Axes]:
+        """Untitled panels with one vertical scale."""
+        return self._grid([""] * count, count, height, "all")
 
     def _grid(self, titles: Sequence[str], across: int, height: float, sharey: Any) -> list[Axes]:
         self.across, down = across, math.ceil(len(titles) / across)
@@ -102,7 +110,7 @@ class Canvas:
         if entries:
             rank = {plain(variant): index for index, variant in enumerate(self._looks)}
             labels = sorted(entries, key=lambda label: rank.get(label, len(rank)))
-            lengths = [len(label) + 6 for label in labels]
+            lengths = [len(label) + 10 for label in labels]
             across = len(labels) if sum(lengths) <= _LINE else max(1, _LINE // max(lengths))
             width, height = self._figure.get_size_inches()
             self._figure.set_size_inches(width, height + 0.2 * math.ceil(len(labels) / across))
@@ -147,19 +155,21 @@ def value_ticks(axis: Axis, values: Sequence[float], most: float) -> None:
 
 
 def _looks(rows: Sequence[Row]) -> dict[str, dict[str, Any]]:
-    """A colour for each solver and dashes for its settings; or, for a lone solver's, colours."""
+    """Dashes and markers alone tell the lines apart. A solver's settings share its colour."""
     solvers = results.group(rows, lambda row: row.cell.solver)
     taken = {_FIXED_COLOURS.index(solver) for solver in solvers if solver in _FIXED_COLOURS}
-    spare = itertools.chain(range(len(_FIXED_COLOURS), len(_COLOURS)), itertools.count())
-    free = (place for place in spare if place not in taken)
+    free = (place for place in itertools.count() if place not in taken)
+    places = {s: _FIXED_COLOURS.index(s) if s in _FIXED_COLOURS else next(free) for s in solvers}
     looks: dict[str, dict[str, Any]] = {}
     for solver, runs in solvers.items():
-        place = _FIXED_COLOURS.index(solver) if solver in _FIXED_COLOURS else next(free)
-        taken.add(place)
-        for index, name in [(0, solver), *enumerate(results.by_variant(runs))]:
+        variants = enumerate(results.by_variant(runs))
+        for name, place in [
+            (solver, places[solver]),
+            *((name, next(free) if index else places[solver]) for index, name in variants),
+        ]:
             looks[name] = {
-                "color": _COLOURS[(place + index * (len(solvers) == 1)) % len(_COLOURS)],
-                "marker": _MARKERS[(place + index) % len(_MARKERS)],
-                "linestyle": _DASHES[index % len(_DASHES)],
+                "color": _COLOURS[(place if len(solvers) == 1 else places[solver]) % len(_COLOURS)],
+                "marker": _MARKERS[place % len(_MARKERS)],
+                "linestyle": _DASHES[place % len(_DASHES)],
             }
     return looks

@@ -1,9 +1,13 @@
-"""Figures of how runs went over time: the objective, and the proved gap."""
+"""Figures of how runs went over time: the true gap, and the proved one."""
 
 import csv
 import math
 from collections.abc import Sequence
+from statistics import fmean
 
+import numpy as np
+
+from dpme.model.fields import Array
 from dpme.study import store
 from dpme.study.report import results
 from dpme.study.report.canvas import GAP_TITLE, Canvas, Figure, plain_log_ticks
@@ -14,39 +18,36 @@ _Points = list[tuple[float, float]]
 
 _PANELS = 3
 _MOST_SEEDS = 10
-_ROUNDING = 1e-6
-"""No true objective lies further than this below the best one, relative to its size."""
 
 
 def convergence(name: str, rows: Sequence[Row]) -> Figure | None:
-    chosen = _last_settings([row for row in rows if row.has_objective])
+    chosen = _hardest([row for row in rows if row.has_objective])
     if not chosen:
         return None
     canvas = Canvas(rows)
-    firsts = [[row for row in same if row.seed == same[0].seed] for same in chosen]
-    titles = [", ".join(filter(None, [r[0].setting(), f"seed {r[0].seed}"])) for r in firsts]
-    for panel, runs in zip(canvas.panels(titles), firsts, strict=True):
+    panels = canvas.panels([same[0].setting() for same in chosen])
+    for panel, same in zip(panels, chosen, strict=True):
         panel.set(xscale="log", yscale="log")
-        for row in runs:
-            best, estimates = progress(row)
-            look = canvas.look(row.variant, markevery=[len(best) - 1])
-            panel.step(*zip(*best, strict=True), where="post", **look)
-            if estimates:
-                hollow = {"markerfacecolor": "none", "markeredgewidth": 0.7, "markersize": 3.5}
-                dots = canvas.look(row.variant, label=None, linestyle="", **hollow)
-                panel.plot(*zip(*estimates, strict=True), **dots)
-        plain_log_ticks(panel.xaxis, sparse=len(firsts) > 1)
+        for variant, runs in results.by_variant(same).items():
+            trails = [progress(row) for row in runs]
+            times, (low, middle, high) = quantiles(trails)
+            look = canvas.look(variant, markevery=[len(times) - 1])
+            panel.step(times, middle, where="post", **look)
+            band = {"color": look["color"], "alpha": 0.15, "linewidth": 0}
+            panel.fill_between(times, low, high, step="post", **band)
+        plain_log_ticks(panel.xaxis, sparse=len(chosen) > 1)
     canvas.label("Time (s)", GAP_TITLE)
     return canvas.finish(
         name,
-        "A line is the best objective so far that was evaluated on all scenarios, over all starts, "
-        "and the full marker is the point returned. Hollow markers are a solver's own estimates, "
-        "from an envelope, a sample or an iterate; they may lie on either side of the best.",
+        "The true gap of the point that a solver held at each time, scored after its run. A line "
+        "is the median over all seeds, from when half of them have a feasible point until the last "
+        "has ended, and a band spans the 10% to the 90% quantile. Long runs are scored at some of "
+        f"their points. Gaps below {number(LEAST_GAP, '.0e')} are drawn there.",
     )
 
 
 def proofs(name: str, rows: Sequence[Row]) -> Figure | None:
-    chosen = _last_settings([row for row in rows if row.record.proved_gap is not None])
+    chosen = _hardest([row for row in rows if row.record.proved_gap is not None])
     curves = [
         [
             (row, _proved_gaps(row))
@@ -73,24 +74,26 @@ def proofs(name: str, rows: Sequence[Row]) -> Figure | None:
     )
 
 
-def progress(row: Row) -> tuple[_Points, _Points]:
-    """Time and gap: of the best true objective so far, and of the solver's estimates."""
-    assert row.best is not None
-    best: _Points = []
-    estimates: _Points = []
-    for line in _history(row):
-        gap = row.record.sign * (line.get("objective", math.nan) - row.best) / max(1, abs(row.best))
-        if not math.isfinite(gap):
-            continue
-        is_whole = line.get("scenarios", math.nan) == row.record.scenarios
-        # The iterates of the whole-problem solver take no step of a sweep, and may be infeasible.
-        is_swept = line.get("gamma") == 0 and math.isfinite(line.get("step", math.nan))
-        is_true = "bound" in line or (is_whole and is_swept)
-        if is_true and gap > -_ROUNDING:
-            best.append(_point(line["seconds"], min(gap, best[-1][1]) if best else gap))
-        else:
-            estimates.append(_point(line["seconds"], abs(gap)))
-    return [*best, _point(row.record.seconds or 0.0, row.floored_gap)], estimates
+def progress(row: Row) -> _Points:
+    """Time and true gap, up to the point that the run returned."""
+    record, end = row.record, row.record.own_seconds
+    # The trail is of the first repeat, which may have been slower than the median.
+    pace = end / record.timings[0] if record.timings and record.timings[0] else 1.0
+    points = [_point(pace * seconds, row.gap_of(value) or 0.0) for seconds, value in record.trail]
+    return [*points, _point(end, row.floored_gap)]
+
+
+def quantiles(trails: Sequence[_Points]) -> tuple[Array, Array]:
+    """Every time at which a run moves, and the 10%, 50% and 90% quantiles of the gaps then.
+
+    A run's gap is infinite before its first point, and stays at its last one.
+    """
+    times = np.unique([seconds for trail in trails for seconds, _ in trail])
+    gaps = [
+        np.append(np.inf, values)[np.searchsorted(seconds, times, side="right")]
+        for seconds, values in (np.transpose(trail) for trail in trails)
+    ]
+    return times, np.quantile(gaps, [0.1, 0.5, 0.9], axis=0, method="inverted_cdf")
 
 
 def _proved_gaps(row: Row) -> _Points:
@@ -99,11 +102,16 @@ def _proved_gaps(row: Row) -> _Points:
     return [*(_point(line["seconds"], line["gap"]) for line in lines), end]
 
 
-def _last_settings(rows: Sequence[Row]) -> list[list[Row]]:
-    """The last instance settings that have the most solvers: in a sweep, the largest."""
+def _hardest(rows: Sequence[Row]) -> list[list[Row]]:
+    """Of the instance settings that have the most solvers, those that took longest."""
     settings = results.by_instance(rows)
-    solvers = [len({row.cell.solver for row in same}) for same in settings]
-    return [same for same, n in zip(settings, solvers, strict=True) if n == max(solvers)][-_PANELS:]
+
+    def rank(index: int) -> tuple[int, float]:
+        same = settings[index]
+        return len({row.cell.solver for row in same}), fmean(row.charged_seconds for row in same)
+
+    order = sorted(range(len(settings)), key=rank)[-_PANELS:]
+    return [settings[index] for index in sorted(order) if rank(index)[0] == rank(order[-1])[0]]
 
 
 def _history(row: Row) -> list[dict[str, float]]:
@@ -111,7 +119,7 @@ def _history(row: Row) -> list[dict[str, float]]:
     path = store.run_folder(row.cell.key, row.seed) / "history.csv"
     if not path.exists():
         return []
-    wanted = ("seconds", "objective", "gamma", "step", "scenarios", "bound", "gap")
+    wanted = ("seconds", "gap")
     with path.open(encoding="utf-8", newline="") as file:
         return [
             {name: _number(line[name]) for name in wanted if line.get(name)}

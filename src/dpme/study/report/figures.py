@@ -11,7 +11,7 @@ from dpme.study.report.canvas import GAP_TITLE, STYLE, Canvas, Figure, plain, pl
 from dpme.study.report.formats import number
 from dpme.study.report.results import LEAST_GAP, Row
 
-_SAME_INSTANCES = "All the solvers in a panel attempted all of its instances."
+_SAME_INSTANCES = "All the solvers in a panel were given all of its instances."
 
 
 def draw_all(name: str, rows: Sequence[Row], solved_gap: float) -> list[Figure]:
@@ -20,7 +20,7 @@ def draw_all(name: str, rows: Sequence[Row], solved_gap: float) -> list[Figure]:
     field = [row for runs in results.contenders(rows, solved_gap).values() for row in runs]
     with matplotlib.rc_context(STYLE):
         figures = [
-            *sweeps.draw(name, attempted),
+            *sweeps.draw(name, attempted, results.attempted(field)),
             _gaps(f"{name}-gap", field),
             _profiles(f"{name}-profile", field, solved_gap),
             curves.convergence(f"{name}-convergence", field),
@@ -55,7 +55,7 @@ def _gaps(name: str, rows: Sequence[Row]) -> Figure | None:
     canvas.label(GAP_TITLE, "")
     return canvas.finish(
         name,
-        "Each run's relative gap to the best objective that any solver found on its instance, "
+        "Each run's relative gap to the best objective known on its instance, "
         f"with the median as a bar. Gaps below {number(LEAST_GAP, '.0e')} are drawn there, and "
         f"runs without a finite objective are counted on the right. {_SAME_INSTANCES}",
     )
@@ -71,17 +71,22 @@ def _profiles(name: str, rows: Sequence[Row], solved_gap: float) -> Figure | Non
     for panel, instances in zip(canvas.panels(titles), meetings, strict=False):
         ratios = time_ratios(instances, solved_gap)
         end = 1.5 * max([2.0, *(r for rs in ratios.values() for r in rs if math.isfinite(r))])
-        for variant, values in ratios.items():
+        for place, (variant, values) in enumerate(ratios.items()):
             steps = [1.0, *sorted(value for value in values if math.isfinite(value)), end]
+            # Markers at different places tell apart the lines that coincide.
+            marks = np.geomspace(1, end, 4 * len(ratios) + 1)[1 + place :: len(ratios)]
+            steps = sorted([*steps, *marks])
             shares = [np.mean(np.array(values) <= step) for step in steps]
-            panel.step(steps, shares, where="post", **canvas.look(variant, marker=""))
+            look = canvas.look(variant, markevery=[steps.index(mark) for mark in marks])
+            panel.step(steps, shares, where="post", clip_on=False, **look)
         panel.set(xscale="log", xlim=(1, end), ylim=(-0.03, 1.03))
         plain_log_ticks(panel.xaxis, sparse=len(meetings) > 2)
     canvas.label("Time, as a multiple of the fastest solver's", "Share of instances solved")
     return canvas.finish(
         name,
         "Performance profile. A run solves its instance if it ends within its time limit with a "
-        f"gap of at most {solved_gap:g}. {_SAME_INSTANCES}",
+        f"gap of at most {solved_gap:g}. A problem that a solver refuses counts as unsolved. "
+        + _SAME_INSTANCES,
     )
 
 
@@ -89,7 +94,7 @@ def time_ratios(instances: Sequence[Sequence[Row]], solved_gap: float) -> dict[s
     """Each solver's time over the best on each instance, or infinity if it did not solve it."""
     ratios: dict[str, list[float]] = {}
     for runs in instances:
-        solved = [row.in_time and row.is_near(solved_gap) for row in runs]
+        solved = [row.is_solved(solved_gap) for row in runs]
         times = [
             r.charged_seconds if done else math.inf for r, done in zip(runs, solved, strict=True)
         ]
@@ -113,5 +118,7 @@ def _meeting_title(instances: Sequence[Sequence[Row]]) -> str:
     settings = {row.setting() for row in firsts}
     if len(settings) == 1:
         return "\n".join(filter(None, [settings.pop(), count]))
+    if all(row.cell.problem for row in firsts):
+        return count
     sizes = sorted({row.scenarios for row in firsts if isinstance(row.scenarios, int)})
     return f"S = {sizes[0]:,} to {sizes[-1]:,}\n{count}" if len(sizes) > 1 else count

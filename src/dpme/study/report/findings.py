@@ -1,9 +1,10 @@
 """What an experiment found: which solver was best and fastest, and by how much."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 from dpme.study.plan import Experiment
@@ -18,10 +19,17 @@ _COLUMNS = (
     Column("objective", "Objective", ",.7g"),
     Column("gap", "Mean gap", ".1e"),
     Column("proved_gap", "Proved gap", ".1e"),
+    Column("claimed_gap", "Claimed gap", ".1e"),
     Column("sampling_gap", "Sampling gap", ".3g"),
     Column("seconds", "Time (s)", "digits"),
     Column("slowdown", "Time / fastest", "ratio"),
+    Column("others", "Other runs"),
 )
+_ENDS = {
+    "time_limit": "ran out of time",
+    "iteration_limit": "ran out of iterations",
+    "unavailable": "refused the problem",
+}
 _NOTICEABLE = 1.1
 """Times within this ratio of each other are called about the same."""
 
@@ -33,7 +41,7 @@ class Findings:
 
 
 def find(experiment: Experiment, rows: Sequence[Row], solved_gap: float) -> Findings:
-    field = results.contenders(rows, solved_gap)
+    field = results.entrants(rows)
     if not field:
         return Findings(["No solver ran."], None)
     fastest = _fastest(field)
@@ -41,17 +49,19 @@ def find(experiment: Experiment, rows: Sequence[Row], solved_gap: float) -> Find
     shown = {key for line in lines for key, value in line.items() if value is not None}
     caption = (
         f"A run is near the best if it is within {_percent(solved_gap)} of the best objective "
-        "on its instance. A proved or sampling gap is the largest of a solver's runs. A failed "
-        "run is charged its time limit, and the ratio of times is a geometric mean over the "
-        "instances that the solver and the fastest both ran."
+        "known on its instance. A proved, claimed or sampling gap is the largest of a solver's "
+        "runs; a claimed one rests on the solver's own bound. Time is the solver's own, without "
+        "scoring, and a failed run is charged its limit. The ratio of times is a geometric mean "
+        "over the instances that the solver and the fastest both ran."
     )
     title, columns = f"{experiment.title}: findings", [c for c in _COLUMNS if c.key in shown]
     table = Table(f"{experiment.name}-findings", title, caption, columns, [lines])
     if len(field) == 1:
-        sentences = [_alone(fastest, field[fastest])]
+        sentences = [_alone(fastest, field[fastest], solved_gap)]
     else:
         sentences = [_quality(field, solved_gap), _speed(field, fastest)]
-    sentences += [_proofs(field), _intervals(field), _settings(rows, field)]
+    sentences += [_unconverged(field), _proofs(field), _intervals(field), _repeats(rows)]
+    sentences += [_beaten(rows, solved_gap), _settings(field, solved_gap)]
     return Findings([sentence for sentence in sentences if sentence], table)
 
 
@@ -59,27 +69,33 @@ def _line(
     name: str, field: Mapping[str, list[Row]], fastest: str, solved_gap: float
 ) -> dict[str, Any]:
     runs = field[name]
-    times = sorted(row.charged_seconds for row in runs)
+    tried = results.attempted(runs)
+    times = sorted(row.charged_seconds for row in tried)
+    others = Counter(row.record.status for row in runs if row.record.status != "converged")
     span = dict.fromkeys(number(time, "digits") for time in (times[0], times[-1]))
     converged = sum(row.record.status == "converged" for row in runs)
     line: dict[str, Any] = {
         "solver": name,
         "converged": f"{converged}/{len(runs)}",
         "seconds": " to ".join(span),
+        "others": ", ".join(f"{count} {status}" for status, count in others.items()) or None,
     }
     for key in "proved_gap", "sampling_gap":
-        gaps = [getattr(row.record, key) for row in runs]
+        gaps = [getattr(row.record, key) for row in tried]
         line[key] = None if None in gaps else max(gaps)
+    claims = [row.claimed_gap for row in tried if row.claimed_gap is not None]
+    line["claimed_gap"] = max(claims) if len(claims) == len(tried) else None
     # A mean objective compares only over the same instances, of one setting.
     everything = [row for same in field.values() for row in same]
     is_complete = len(runs) == len({row.instance for row in everything})
     objectives = [row.record.objective for row in runs if row.record.objective is not None]
     if len(results.by_instance(everything)) == 1 and is_complete and len(objectives) == len(runs):
         line["objective"] = sum(objectives) / len(runs)
-    if len(field) > 1:
+    if len(field) > 1 or _knows_optima(runs):
         gaps = [row.gap for row in runs if row.gap is not None]
         line["near_best"] = f"{sum(row.is_near(solved_gap) for row in runs)}/{len(runs)}"
         line["gap"] = fmean(gaps) if gaps else None
+    if len(field) > 1:
         line["slowdown"] = results.slowdown(runs, field[fastest])
     return line
 
@@ -94,9 +110,16 @@ def _fastest(field: Mapping[str, list[Row]]) -> str:
     return min(field, key=worst_ratio)
 
 
-def _alone(name: str, runs: Sequence[Row]) -> str:
+def _knows_optima(runs: Sequence[Row]) -> bool:
+    return all(row.cell.optimum is not None for row in runs)
+
+
+def _alone(name: str, runs: Sequence[Row], solved_gap: float) -> str:
     converged = sum(row.record.status == "converged" for row in runs)
-    return f"Only {name} ran. It converged in {converged} of {_runs(len(runs))}."
+    near = sum(row.is_near(solved_gap) for row in runs)
+    known = f", and came within {_percent(solved_gap)} of the optimum in {near}"
+    text = f"Only {name} ran. It converged in {converged} of {_runs(len(runs))}"
+    return f"{text}{known * _knows_optima(runs)}."
 
 
 def _quality(field: Mapping[str, list[Row]], solved_gap: float) -> str:
@@ -128,7 +151,46 @@ def _speed(field: Mapping[str, list[Row]], fastest: str) -> str:
     if not behind:
         return f"{listed([fastest, *level])} took about the same time." if level else ""
     tie = f", level with {listed(level)}" if level else ""
-    return f"Fastest: {fastest}{tie}. It was {listed(behind)}."
+    text = f"Fastest: {fastest}{tie}. It was {listed(behind)}."
+    solver = field[fastest][0].cell.solver
+    rivals = [row for runs in field.values() for row in runs if row.cell.solver != solver]
+    if len(results.by_variant(rivals)) > 1 and (ratio := results.slowdown(field[fastest], rivals)):
+        text += (
+            f" Against the fastest other solver on each instance, it was "
+            f"{number(1 / ratio, 'ratio')} times as fast."
+        )
+    return text
+
+
+def _unconverged(field: Mapping[str, list[Row]]) -> str:
+    parts = []
+    everything = (row for runs in field.values() for row in runs)
+    for solver, runs in results.group(everything, lambda row: row.cell.solver).items():
+        ends = Counter((row.record.status, row.why_stalled) for row in runs)
+        counts = [
+            f"{_ENDS.get(status, status)} in {count:,}" + (f" ({why})" if why else "")
+            for (status, why), count in ends.most_common()
+            if status != "converged"
+        ]
+        parts += [f"Of its {_runs(len(runs))}, {solver} {listed(counts)}."] if counts else []
+    return " ".join(parts)
+
+
+def _repeats(rows: Sequence[Row]) -> str:
+    if not (spreads := [row.spread for row in rows if row.spread is not None]):
+        return ""
+    return (
+        "Each time is the median of a run's repeats. The slowest repeat took "
+        f"{median(spreads):.2f} times as long as the quickest in the median run, and at most "
+        f"{max(spreads):.2f} times."
+    )
+
+
+def _beaten(rows: Sequence[Row], solved_gap: float) -> str:
+    beaten = (r for r in rows if r.has_objective and (r.gap_of(r.cell.optimum) or 0) > solved_gap)
+    if not (names := list(dict.fromkeys(str(row.cell.problem) for row in beaten))):
+        return ""
+    return f"A run beat the optimum that optima.csv gives for {listed(names)}. Check that file."
 
 
 def _proofs(field: Mapping[str, list[Row]]) -> str:
@@ -136,7 +198,12 @@ def _proofs(field: Mapping[str, list[Row]]) -> str:
     for name, runs in field.items():
         if gaps := [row.record.proved_gap for row in runs if row.record.proved_gap is not None]:
             where = f"{len(gaps)} of {_runs(len(runs))}"
-            parts.append(f"{name} proved a gap of at most {number(max(gaps), '.1e')} in {where}.")
+            parts.append(
+                f"For {name}, a gap of {number(max(gaps), '.1e')} or less is proved in {where}."
+            )
+        if gaps := [row.claimed_gap for row in runs if row.claimed_gap is not None]:
+            where = f"{len(gaps)} of {_runs(len(runs))}"
+            parts.append(f"{name} itself claims {number(max(gaps), '.1e')} or less in {where}.")
     return " ".join(parts)
 
 
@@ -154,16 +221,15 @@ def _intervals(field: Mapping[str, list[Row]]) -> str:
     return " ".join(parts)
 
 
-def _settings(rows: Sequence[Row], field: Mapping[str, list[Row]]) -> str:
-    parts = []
-    for solver, runs in results.group(results.attempted(rows), lambda r: r.cell.solver).items():
-        variants = results.by_variant(runs)
-        if not set(variants).issubset(field):
-            parts.append(
-                f"{solver} ran with {len(variants)} settings. It stands here with the best of "
-                "those that ran on the most instances."
-            )
-    return " ".join(parts)
+def _settings(field: Mapping[str, list[Row]], solved_gap: float) -> str:
+    shown = results.contenders((row for runs in field.values() for row in runs), solved_gap)
+    crowded = {runs[0].cell.solver for name, runs in field.items() if name not in shown}
+    if not (names := [name for name, runs in shown.items() if runs[0].cell.solver in crowded]):
+        return ""
+    return (
+        f"Figures that compare solvers show only {listed(names)} of that solver's settings: "
+        f"{results.BEST_SETTING}."
+    )
 
 
 def _runs(count: int) -> str:

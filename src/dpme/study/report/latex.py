@@ -1,6 +1,7 @@
 """A table in LaTeX, set at \\footnotesize and cut into parts that fit the page of an article."""
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,11 @@ _MOST_SHRINKING = 1.12
 """A table that is only this much too wide stays whole, and shrinks from 8 pt to 7."""
 _LINES_ON_A_PAGE = 42
 _SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+_NUMBER = re.compile(
+    r"(?<![\w.])(?P<digits>-?(?:\d(?:,?\d)*(?:\.\d+)?|inf))(?:e\+?(?P<power>-?\d+))?(?!\w)"
+)
+_POWER = 11
+"""In points: how much wider a typeset power of ten is than its e."""
 _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -39,7 +45,9 @@ def to_latex(table: Table) -> str:
     lines = [r"% Needs \usepackage{booktabs,graphicx}"]
     for index, (shown, blocks) in enumerate(parts):
         caption = f"{table.title}, continued." if index else f"{table.title}. {table.caption}"
+        label = re.sub("[^A-Za-z0-9]+", "-", table.name) + (f"-{index + 1}" if index else "")
         lines += [r"\begin{table}[htbp]", rf"\caption{{{_escape(caption)}}}"]
+        lines.append(rf"\label{{tab:{label}}}")
         lines += [r"\smallskip\centering\footnotesize\setlength{\tabcolsep}{4pt}", _SHRINK_TO_FIT]
         lines += _tabular(shown, headings, blocks)
         if table.notes and not index:
@@ -52,19 +60,31 @@ def _tabular(
     columns: Sequence[Column], headings: Sequence[Column], blocks: Iterable[Sequence[_Line]]
 ) -> Iterator[str]:
     def line(cells: Iterable[str]) -> str:
-        return " & ".join(map(_escape, cells)) + r" \\"
+        return " & ".join(cells) + r" \\"
 
     alignment = "".join("r" if column.style else "l" for column in columns)
     yield from (rf"\begin{{tabular}}{{@{{}}{alignment}@{{}}}}", r"\toprule")
-    yield line(column.title for column in columns)
+    yield line(_escape(column.title) for column in columns)
     for block in blocks:
         yield r"\midrule"
         if text := "; ".join(
             f"{c.title} = {c.text(block[0])}" for c in headings if c.text(block[0])
         ):
             yield rf"\multicolumn{{{len(columns)}}}{{@{{}}l}}{{\itshape {_escape(text)}}} \\"
-        yield from (line(column.text(row) for column in columns) for row in block)
+        yield from (line(_cell(column, row) for column in columns) for row in block)
     yield from (r"\bottomrule", r"\end{tabular}}")
+
+
+def _cell(column: Column, row: _Line) -> str:
+    text = _escape(column.text(row))
+    return _NUMBER.sub(_typeset, text) if column.style else text
+
+
+def _typeset(match: re.Match[str]) -> str:
+    digits = match["digits"].replace(",", "{,}").replace("inf", r"\infty")
+    return (
+        f"${digits}$" if match["power"] is None else rf"${digits}{{\times}}10^{{{match['power']}}}$"
+    )
 
 
 def _side_by_side(table: Table, columns: Sequence[Column]) -> list[list[Column]]:
@@ -91,7 +111,8 @@ def _side_by_side(table: Table, columns: Sequence[Column]) -> list[list[Column]]
 
 
 def _width(text: str) -> float:
-    return sum(_COMMA if character in _NARROW else _DIGIT for character in text)
+    powers = _POWER * len(re.findall(r"\de-?\d", text))
+    return powers + sum(_COMMA if character in _NARROW else _DIGIT for character in text)
 
 
 def _pages(blocks: Iterable[Sequence[_Line]]) -> Iterator[list[Sequence[_Line]]]:

@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from statistics import geometric_mean
+from statistics import fmean, geometric_mean
 from typing import Any, TypeVar
 
 from dpme.study import records
-from dpme.study.plan import SCENARIOS, Cell, Plan, shapes_instance
+from dpme.study.plan import PATH, SCENARIOS, Cell, Plan, shapes_instance
 from dpme.study.records import Record
 
 LEAST_GAP, LEAST_SECONDS = 1e-9, 1e-4
@@ -20,10 +20,14 @@ ETA = "solver.eta"
 _SYMBOLS = {
     "instance": "family",
     SCENARIOS: "S",
+    PATH: "problem",
     "instance.sigma": "\N{GREEK SMALL LETTER SIGMA}",
     ETA: "η",
 }
 
+BEST_SETTING = (
+    "of those that ran on the most instances, it solved the most, and then had the least mean gap"
+)
 _MOST_OF_ONE_SOLVER = 6
 """More lines than this cannot be told apart in a figure."""
 
@@ -36,7 +40,7 @@ class Row:
     seed: int
     record: Record
     best: float | None
-    """The best objective of any run on this instance."""
+    """The best objective of any run on this instance, or its known optimum if that is better."""
 
     @property
     def attempted(self) -> bool:
@@ -48,16 +52,47 @@ class Row:
 
     @property
     def charged_seconds(self) -> float:
-        """The time taken. A run that failed or timed out is charged at least its limit."""
-        seconds = max(self.record.seconds or 0.0, LEAST_SECONDS)
+        """The solver's own time. A run that failed or timed out is charged at least its limit."""
+        seconds = max(self.record.own_seconds, LEAST_SECONDS)
         return seconds if self.in_time else max(seconds, self.cell.options["time_limit"])
 
     @property
     def gap(self) -> float | None:
         """(objective - best) / max(1, |best|), in the direction of the optimisation."""
-        if self.record.objective is None or self.best is None:
+        return self.gap_of(self.record.objective)
+
+    def gap_of(self, objective: float | None) -> float | None:
+        if objective is None or self.best is None:
             return None
-        return abs(self.record.objective - self.best) / max(1.0, abs(self.best))
+        return max(0.0, self.record.sign * (objective - self.best)) / max(1.0, abs(self.best))
+
+    @property
+    def claimed_gap(self) -> float | None:
+        """Between the objective and the solver's own bound."""
+        objective, bound = self.record.objective, self.record.claimed_bound
+        if objective is None or bound is None or not self.has_objective:
+            return None
+        return max(0.0, self.record.sign * (objective - bound)) / (abs(objective) or 1.0)
+
+    @property
+    def spread(self) -> float | None:
+        """The slowest of a run's repeated timings over the quickest."""
+        timings = self.record.timings
+        return max(timings) / max(min(timings), LEAST_SECONDS) if len(timings) > 1 else None
+
+    @property
+    def why_stalled(self) -> str:
+        """The first of the tests for `converged` that a stalled run failed."""
+        record = self.record
+        if record.status != "stalled" or record.tol is None:
+            return ""
+        if not self.has_objective:
+            return "x is infeasible"
+        if (record.kkt_rel or 0) > record.tol:
+            return "KKT error above tol"
+        if (record.local_gap or 0) > record.tol / 2:
+            return "a better point nearby is not ruled out"
+        return "no bound closes the gap"
 
     @property
     def floored_gap(self) -> float:
@@ -65,6 +100,9 @@ class Row:
 
     def is_near(self, solved_gap: float) -> bool:
         return self.gap is not None and self.gap <= solved_gap
+
+    def is_solved(self, solved_gap: float) -> bool:
+        return self.in_time and self.is_near(solved_gap)
 
     @property
     def has_objective(self) -> bool:
@@ -90,20 +128,25 @@ class Row:
 
 
 def collect(plan: Plan) -> list[Row]:
+    return of_cells(plan.cells)
+
+
+def of_cells(cells: Iterable[Cell]) -> list[Row]:
     found = [
         (
             cell,
             seed,
             Record(cell.excuse, cell.reason) if cell.excuse else records.read(cell.key, seed),
         )
-        for cell in plan.cells
+        for cell in cells
         for seed in cell.seeds
     ]
     best: dict[tuple[str, int], float] = {}
     for cell, seed, record in found:
         if record.objective is not None and math.isfinite(record.objective):
             instance, choose = (cell.instance_key, seed), min if record.sign > 0 else max
-            best[instance] = choose(best.get(instance, record.objective), record.objective)
+            rivals = best.get(instance), cell.optimum, record.objective
+            best[instance] = choose(value for value in rivals if value is not None)
     return [Row(c, seed, record, best.get((c.instance_key, seed))) for c, seed, record in found]
 
 
@@ -127,27 +170,37 @@ def attempted(rows: Iterable[Row]) -> list[Row]:
     return [row for row in rows if row.attempted]
 
 
+def entrants(rows: Iterable[Row]) -> dict[str, list[Row]]:
+    """Each variant that ran at all, with its runs and the problems that it refused."""
+    variants = by_variant(row for row in rows if not row.cell.excuse)
+    return {name: runs for name, runs in variants.items() if attempted(runs)}
+
+
 def contenders(rows: Iterable[Row], solved_gap: float) -> dict[str, list[Row]]:
-    """The runs of each variant that is compared. A solver with many settings sends its best."""
-    solvers = group(attempted(rows), lambda row: row.cell.solver)
+    """The entrants that figures show. `BEST_SETTING` says which of a solver's many that is."""
+    everyone = entrants(rows)
+    solvers = group((runs[0] for runs in everyone.values()), lambda row: row.cell.solver)
 
-    def rank(runs: list[Row]) -> tuple[int, int, float]:
-        near = sum(row.is_near(solved_gap) for row in runs)
-        return -len(runs), -near, geometric_mean(row.charged_seconds for row in runs)
+    def rank(name: str) -> tuple[int, int, float]:
+        runs = everyone[name]
+        solved = sum(row.is_solved(solved_gap) for row in runs)
+        return -len(runs), -solved, fmean(row.floored_gap for row in runs)
 
-    field: dict[str, list[Row]] = {}
-    for runs in solvers.values():
-        variants = by_variant(runs)
-        count = _MOST_OF_ONE_SOLVER if len(solvers) == 1 else 2 if len(variants) == 2 else 1
-        best = sorted(variants, key=lambda name: rank(variants[name]))[:count]
-        field |= {name: same for name, same in variants.items() if name in best}
-    return field
+    shown: list[str] = []
+    for firsts in solvers.values():
+        count = _MOST_OF_ONE_SOLVER if len(solvers) == 1 else 2 if len(firsts) == 2 else 1
+        shown += sorted((row.variant for row in firsts), key=rank)[:count]
+    return {name: runs for name, runs in everyone.items() if name in shown}
 
 
 def slowdown(runs: Iterable[Row], others: Iterable[Row]) -> float | None:
-    """The geometric mean of one solver's time over another's, on the instances that both ran."""
-    times = {row.instance: row.charged_seconds for row in others}
-    ratios = [row.charged_seconds / times[row.instance] for row in runs if row.instance in times]
+    """The geometric mean of a solver's time over the least of the others', where both ran."""
+    rivals = group(attempted(others), lambda row: row.instance)
+    ratios = [
+        row.charged_seconds / min(rival.charged_seconds for rival in rivals[row.instance])
+        for row in attempted(runs)
+        if row.instance in rivals
+    ]
     return geometric_mean(ratios) if ratios else None
 
 

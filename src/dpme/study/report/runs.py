@@ -4,17 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from dpme.study import records, store
-from dpme.study.plan import SCENARIOS
+from dpme.study.plan import PATH, SCENARIOS
 from dpme.study.report import results
 from dpme.study.report.formats import csv_text
 from dpme.study.report.results import ETA, Row
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _NAMED_AXES = (SCENARIOS, "instance.sigma", ETA, "instance", "threads", "time_limit")
 _RUN_COLUMNS = (
     *("experiment", "family", "scenarios", "sigma", "eta", "seed", "solver", "status"),
     *("objective", "kkt_abs", "kkt_rel", "iterations", "seconds", "gap", "outer", "peak_mb"),
     *("threads", "time_limit", "reason", "bound", "proved_gap", "sampling_gap"),
+    *("problem", "optimum", "solver_seconds", "solver_seconds_min", "solver_seconds_max"),
+    *("repeats", "claimed_bound", "tol", "local_gap", "why_stalled", "uncommitted"),
 )
 
 
@@ -28,7 +30,8 @@ def _run_line(row: Row) -> dict[str, Any]:
     cell, record = row.cell, row.record
     return {
         **cell.axes,
-        **{name: getattr(record, name) for name in (*records.METRICS, "status", "reason")},
+        PATH: cell.instance.get("path"),
+        **{name: getattr(record, name) for name in (*records.METRICS, "status", "reason", "tol")},
         "experiment": cell.experiment,
         "family": cell.family,
         "scenarios": row.scenarios,
@@ -37,6 +40,13 @@ def _run_line(row: Row) -> dict[str, Any]:
         "seed": row.seed,
         "solver": cell.solver,
         "gap": row.gap,
+        "problem": cell.problem,
+        "optimum": cell.optimum,
+        "solver_seconds_min": min(record.timings, default=None),
+        "solver_seconds_max": max(record.timings, default=None),
+        "repeats": len(record.timings) or None,
+        "why_stalled": row.why_stalled,
+        "uncommitted": record.environment.get("uncommitted"),
         "threads": record.threads,
         "time_limit": cell.options["time_limit"],
         "folder": None if cell.excuse else store.run_folder(cell.key, row.seed).as_posix(),

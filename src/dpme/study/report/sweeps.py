@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dpme.study.plan import SCENARIOS, shapes_instance
+from dpme.study.plan import PATH, SCENARIOS, shapes_instance
 from dpme.study.report import results
 from dpme.study.report.canvas import GAP_TITLE, Canvas, Figure, plain, plain_log_ticks, value_ticks
 from dpme.study.report.formats import number
@@ -18,8 +18,12 @@ from dpme.study.report.results import ETA, LEAST_GAP, Row
 
 _TITLES = {SCENARIOS: "Scenarios S", ETA: "Sample growth η (scenarios per outer round)"}
 _ACROSS = 3
-_MARGIN, _BESIDE = 1.3, 0.08
-"""The room around the times, as a ratio; and between solvers at one name on the axis."""
+_MARGIN = 1.3
+"""The room around the times, as a ratio."""
+_STEMS = {SCENARIOS: "time", ETA: "eta", PATH: "problems"}
+_QUANTILES, _MOST_NAMES = (0.1, 0.5, 0.9), 60
+_LATE = "failed or out of time"
+_FLOOR = f"Gaps below {number(LEAST_GAP, '.0e')} are drawn there."
 _WIDE_RANGE = 5
 """Values that span this ratio get a logarithmic axis."""
 
@@ -42,22 +46,68 @@ _OBJECTIVE = _Measure(
 )
 
 
-def draw(name: str, rows: Sequence[Row]) -> Iterator[Figure]:
-    """Time against S, if S is swept; then all measures against the key with most values."""
+def draw(name: str, rows: Sequence[Row], contenders: Sequence[Row]) -> Iterator[Figure]:
+    """A figure for each swept key.
+
+    Against a key of the instance, each contender has a line. Against a key of a solver, each
+    solver has one, and its other keys become panels, as those of the instance always do.
+    """
     swept = {key: values for key in results.axes(rows) if len(values := _values(rows, key)) > 1}
-    if SCENARIOS in swept:
-        yield _figure(f"{name}-time", rows, SCENARIOS, list(swept), [_TIME])
-    if not (others := [key for key in swept if key != SCENARIOS]):
-        return
-    key = max(others, key=lambda key: (_is_numeric(swept[key]), len(swept[key])))
-    measures = [_TIME, *([_GAP] if len(results.by_variant(rows)) > 1 else [])]
-    measures += [_OBJECTIVE] if shapes_instance(key) and _is_numeric(swept[key]) else []
-    # Keeps clear of the other figures' names, and of characters that a file's name cannot have.
-    stem = f"{name}-eta" if key == ETA else f"{name}-by-{re.sub(r'[^A-Za-z0-9_]', '_', key)}"
-    if len(_panels(rows, key, list(swept))) <= _ACROSS:
-        yield _figure(stem, rows, key, list(swept), measures)
-    else:
-        yield from (_figure(f"{stem}-{m.name}", rows, key, list(swept), [m]) for m in measures)
+    of_instance = [key for key in swept if shapes_instance(key)]
+    has_optima = any(row.cell.optimum is not None for row in rows)
+    gap = [_GAP] if has_optima or len(results.by_variant(rows)) > 1 else []
+    for key, values in swept.items():
+        # Keeps clear of the other figures' names, and of characters that a file's name cannot have.
+        stem = f"{name}-{_STEMS.get(key) or 'by-' + re.sub(r'[^A-Za-z0-9_]', '_', key)}"
+        runs, keys = (contenders, of_instance) if key in of_instance else (rows, list(swept))
+        measures = [_TIME, *gap, *([_OBJECTIVE] if key in of_instance else [])]
+        if not _is_numeric(values):
+            yield _by_name(stem, contenders if key in of_instance else rows, key, [_TIME, *gap])
+        elif key == SCENARIOS:
+            yield _figure(stem, runs, key, keys, [_TIME])
+        elif len(_panels(runs, key, keys)) <= _ACROSS:
+            yield _figure(stem, runs, key, keys, measures)
+        else:
+            yield from (_figure(f"{stem}-{m.name}", runs, key, keys, [m]) for m in measures)
+
+
+def _by_name(name: str, rows: Sequence[Row], key: str, measures: Sequence[_Measure]) -> Figure:
+    """Names have no order, so each gets a row of markers that no line joins."""
+    canvas, having = Canvas(rows), [row for row in rows if key in row.cell.axes]
+    names = [results.show(value) for value in _values(rows, key)][:_MOST_NAMES]
+    lines = _lines(having, key)
+    panels = canvas.side_by_side(len(measures), 0.8 + len(names) * max(0.2, 0.06 * len(lines)))
+    for panel, measure in zip(panels, measures, strict=True):
+        panel.set(xscale="log", ylim=(len(names) - 0.5, -0.5), xlabel=measure.title)
+        for index, (label, runs) in enumerate(lines.items()):
+            shift, look = 0.6 * ((index + 0.5) / len(lines) - 0.5), canvas.look(label, linestyle="")
+            for text, same in results.group(runs, lambda r: results.show(r.cell.axes[key])).items():
+                if text in names and (values := results.finite(same, measure.of)):
+                    level = names.index(text) + shift
+                    low, median, high = np.quantile(values, _QUANTILES)
+                    panel.hlines(level, low, high, color=look["color"], alpha=0.3, linewidth=3)
+                    panel.plot(median, level, **look)
+                    late = [row.charged_seconds for row in same if not row.in_time]
+                    if late and measure is _TIME:
+                        panel.plot(late, [level] * len(late), "kx", markersize=7, label=_LATE)
+        panel.set_yticks(range(len(names)), map(plain, names))
+        panel.set_yticks(np.arange(1, len(names)) - 0.5, minor=True)
+        panel.tick_params(axis="y", which="both", length=0)
+        panel.grid(axis="y", visible=False)
+        panel.grid(axis="y", which="minor")
+    plain_log_ticks(panels[0].xaxis, sparse=True)
+    caption = (
+        f"Medians over the runs with each {results.symbol(key)}, with a bar from the 10% to the "
+        f"90% quantile. A solver that refused has no marker. {_FLOOR * (_GAP in measures)}"
+    )
+    is_cut = len(names) < len(_values(rows, key))
+    return canvas.finish(name, caption + f" The first {_MOST_NAMES} are shown." * is_cut)
+
+
+def _lines(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
+    if shapes_instance(key):
+        return results.by_variant(rows)
+    return results.group(rows, lambda row: row.cell.solver)
 
 
 def _figure(
@@ -82,14 +132,11 @@ def _figure(
             panel.set_ylim(min(times) / _MARGIN, max(times) * _MARGIN)
         else:
             panel.ticklabel_format(axis="y", useOffset=False)
-        places = _lay_out_axis(panel, values, canvas.across)
-        solvers = results.group(same, lambda row: row.cell.solver)
-        for index, (solver, runs) in enumerate(solvers.items()):
-            look, at = canvas.look(solver), places
-            if not _is_numeric(values):  # Names have no order, so their markers stand unjoined.
-                shift = _BESIDE * (index - (len(solvers) - 1) / 2)
-                look, at = look | {"linestyle": ""}, {k: x + shift for k, x in places.items()}
-            notes |= dict.fromkeys(_line(panel, runs, key, at, measure, look))
+        if min(values) > 0 and max(values) >= _WIDE_RANGE * min(values):
+            panel.set_xscale("log")
+        value_ticks(panel.xaxis, values, 13 / canvas.across)
+        for label, runs in _lines(same, key).items():
+            notes |= dict.fromkeys(_line(panel, runs, key, measure, canvas.look(label)))
     for panel, (measure, _) in zip(grid, itertools.product(measures, panels), strict=False):
         if measure is _TIME:
             plain_log_ticks(panel.yaxis)
@@ -98,7 +145,7 @@ def _figure(
         f"Median {results.listed([measure.name for measure in measures])} over the seeds, "
         "with a band from the 10% to the 90% quantile.",
         *notes,
-        *([f"Gaps below {number(LEAST_GAP, '.0e')} are drawn there."] if _GAP in measures else []),
+        *([_FLOOR] if _GAP in measures else []),
         *([f"The first {len(grid)} of {len(panels)} panels."] if len(grid) < len(panels) else []),
     ]
     return canvas.finish(name, " ".join(caption))
@@ -119,43 +166,24 @@ def _panels(rows: Sequence[Row], key: str, swept: list[str]) -> dict[str, list[R
     return {title: same for title, same in panels.items() if _values(same, key)}
 
 
-def _lay_out_axis(panel: Axes, values: list[Any], across: int) -> dict[str, float]:
-    """Return the place of each value, by its text."""
-    texts = [results.show(value) for value in values]
-    if not _is_numeric(values):
-        panel.set_xticks(range(len(texts)), map(plain, texts), rotation=20, ha="right")
-        panel.set_xlim(-0.5, len(texts) - 0.5)
-        return {text: place for place, text in enumerate(texts)}
-    if min(values) > 0 and max(values) >= _WIDE_RANGE * min(values):
-        panel.set_xscale("log")
-    value_ticks(panel.xaxis, values, 13 / across)
-    return dict(zip(texts, values, strict=True))
-
-
 def _line(
-    panel: Axes,
-    runs: Sequence[Row],
-    key: str,
-    places: dict[str, float],
-    measure: _Measure,
-    look: dict[str, Any],
+    panel: Axes, runs: Sequence[Row], key: str, measure: _Measure, look: dict[str, Any]
 ) -> Iterator[str]:
     """Draw one solver, and yield what the caption has to explain."""
     if key not in runs[0].cell.axes:
         if values := results.finite(runs, measure.of):
-            dashed: dict[str, Any] = {"marker": "", "linestyle": "--"}
-            panel.axhline(float(np.median(values)), **look | dashed)
-            yield "A dashed line is a solver that has no such setting."
+            panel.axhline(float(np.median(values)), **look | {"marker": ""})
+            yield "A level line without markers is a solver that has no such setting."
         return
-    groups = results.group(runs, lambda row: places[results.show(row.cell.axes[key])])
+    groups = results.group(runs, lambda row: row.cell.axes[key])
     samples = {x: v for x in sorted(groups) if (v := results.finite(groups[x], measure.of))}
     if not samples:
         return
     x = np.array(list(samples))
-    low, median, high = np.transpose([np.quantile(v, [0.1, 0.5, 0.9]) for v in samples.values()])
+    low, median, high = np.transpose([np.quantile(v, _QUANTILES) for v in samples.values()])
     counts = np.array([len(values) for values in samples.values()])
     is_full = counts == counts.max()
-    has_band = bool(look["linestyle"]) and is_full.sum() > 1
+    has_band = is_full.sum() > 1
     if has_band:
         band = {"color": look["color"], "alpha": 0.18, "linewidth": 0}
         panel.fill_between(x, low, high, where=is_full.tolist(), **band)
@@ -163,14 +191,13 @@ def _line(
     panel.vlines(x[alone], low[alone], high[alone], color=look["color"], alpha=0.3, linewidth=3)
     panel.plot(x, np.where(is_full, median, np.nan), **look)
     if not is_full.all():
-        hollow: dict[str, Any] = {"label": None, "markerfacecolor": "white"}
-        hollow["linestyle"] = look["linestyle"] and ":"
+        hollow: dict[str, Any] = {"label": None, "markerfacecolor": "white", "alpha": 0.6}
         panel.plot(x, median, zorder=1.9, **look | hollow)
         yield "A hollow marker rests on fewer seeds than the rest of its line."
     late = [(place, row) for place, same in groups.items() for row in same if not row.in_time]
     if late and measure is _TIME:
         crosses = [place for place, _ in late], [row.charged_seconds for _, row in late]
-        panel.plot(*crosses, "kx", markersize=7, label="failed or out of time")
+        panel.plot(*crosses, "kx", markersize=7, label=_LATE)
 
 
 def _values(rows: Sequence[Row], key: str) -> list[Any]:

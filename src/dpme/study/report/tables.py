@@ -17,20 +17,23 @@ _MEASURES = (
     Column("objective", "Objective", ",.4f", spread=True),
     Column("gap", "Gap", ".1e"),
     Column("seconds", "Time (s)", "digits", spread=True),
+    Column("repeat_spread", "Slowest / quickest", ".2f", stays_beside=True),
     Column("bound", "Bound", ",.4f"),
     Column("proved_gap", "Proved gap", ".1e", stays_beside=True),
+    Column("claimed_bound", "Claimed bound", ",.4f"),
     Column("sampling_gap", "Sampling gap", ".3g"),
     Column("outer", "Outer", ".1f", spread=True),
     Column("iterations", "Iterations", ".1f", spread=True),
     Column("kkt_abs", "KKT abs", ".1e", spread=True),
     Column("kkt_rel", "KKT rel", ".1e", spread=True, stays_beside=True),
 )
-_ONLY_IF_ALL = ("objective", "bound", "proved_gap", "sampling_gap")
+_ONLY_IF_ALL = ("objective", "bound", "proved_gap", "claimed_bound", "sampling_gap")
 """A mean of these over some of the seeds would not compare with its neighbours."""
 _CAPTION = (
     "Means, with standard deviations in parentheses. The solvers between two rules ran on the same "
     "seeds. A failed or timed-out run is charged its time limit. The gap is (objective - best) / "
-    "max(1, |best|), to the best objective of any solver on that instance."
+    "max(1, |best|), to the best objective known on that instance. Time is the solver's own, "
+    "without the scoring of its answer. A claimed bound is the solver's word, and is not proved."
 )
 
 
@@ -73,9 +76,14 @@ def summary(experiment: Experiment, rows: Sequence[Row]) -> Table | None:
 def not_run(rows: Sequence[Row]) -> list[str]:
     """One sentence for each reason why solvers were left out."""
     left_out = results.group((r for r in rows if not r.attempted), lambda row: row.record.reason)
+
+    def where(same: Sequence[Row]) -> str:
+        names = dict.fromkeys(row.cell.problem for row in same if not row.cell.excuse)
+        return f", on {', '.join(filter(None, names))}" if any(names) else ""
+
     return [
         f"{results.listed(list(dict.fromkeys(row.cell.solver for row in same)))} "
-        f"({len(same):,} {'run' if len(same) == 1 else 'runs'} {same[0].record.status}): "
+        f"({len(same):,} run{'s' * (len(same) != 1)} {same[0].record.status}{where(same)}): "
         f"{reason.rstrip('.')}."
         for reason, same in left_out.items()
     ]
@@ -96,6 +104,7 @@ def means(runs: Sequence[Row]) -> dict[str, Any]:
     """The mean and standard deviation of each measure, over the runs that have it."""
     samples = {name: [getattr(row.record, name) for row in runs] for name in records.METRICS}
     samples |= {"gap": [r.gap for r in runs], "seconds": [r.charged_seconds for r in runs]}
+    samples["repeat_spread"] = [row.spread for row in runs]
     samples = {k: s for k, s in samples.items() if k not in _ONLY_IF_ALL or None not in s}
     line: dict[str, Any] = {}
     for name, sample in samples.items():
@@ -125,10 +134,11 @@ def _on_equal_seeds(rows: Sequence[Row]) -> Iterator[list[list[Row]]]:
 
 
 def _outcomes(runs: Sequence[Row], reasons: dict[str, int]) -> dict[str, Any]:
-    """The seeds, and a count of each status. Runs without a point refer to a numbered reason."""
+    """The seeds, and a count of each status. A stall or a failure refers to a note."""
     parts = []
     for status, count in sorted(Counter(row.record.status for row in runs).items()):
         why = [r.record.reason for r in runs if r.record.status == status and r.record.retryable]
+        why += [f"Stalled: {r.why_stalled}." for r in runs if status == "stalled" and r.why_stalled]
         numbers = sorted({reasons.setdefault(reason, len(reasons) + 1) for reason in why})
         parts.append(" ".join([str(count), status, *([str(numbers)] if numbers else [])]))
     seeds = [row.seed for row in runs]

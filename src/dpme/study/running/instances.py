@@ -5,7 +5,6 @@ allowance is used up. The run then builds the problem itself, and reports any fa
 """
 
 import os
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -14,14 +13,14 @@ from typing import Any
 import dpme
 from dpme.study import store, targets
 from dpme.study.plan import Cell
-from dpme.study.running.supervisor import BUILD_SECONDS, supervise
+from dpme.study.running.supervisor import StartClock, supervise
 
 
 def generate(cell: Cell, seed: int, allowance_gb: float) -> None:
     path = store.instance_file(cell.instance_key, seed)
     path.parent.mkdir(parents=True, exist_ok=True)
     if _stored_bytes() < 1e9 * allowance_gb:
-        supervise(partial(_save, cell, seed), Path(os.devnull), BUILD_SECONDS, cell.memory_limit_gb)
+        supervise(partial(_save, cell, seed), Path(os.devnull), cell.memory_limit_gb)
     path.touch()
 
 
@@ -31,6 +30,14 @@ def obtain(cell: Cell, seed: int) -> Any:
         with suppress(dpme.ModelError):
             return dpme.load(path)
     return _build(cell, seed)
+
+
+def load(path: str, relax_integers: bool = False) -> Any:
+    """A saved problem, with the settings of `dpme.read_smps`."""
+    problem = dpme.load(path)
+    if relax_integers:
+        problem.first.integer = problem.scenarios.integer = False  # type: ignore[union-attr,assignment]
+    return problem
 
 
 def _build(cell: Cell, seed: int) -> Any:
@@ -49,7 +56,7 @@ def whole(cell: Cell, seed: int) -> Any:
     return problem
 
 
-def _save(cell: Cell, seed: int, _start_clock: Callable[[Any], None]) -> None:
+def _save(cell: Cell, seed: int, _start_clock: StartClock) -> None:
     problem = _build(cell, seed)
     if isinstance(problem, dpme.BilinearProblem) and problem.scenario_count:
         problem.save(store.instance_file(cell.instance_key, seed))

@@ -5,7 +5,9 @@ import os
 import platform
 import re
 import subprocess
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
@@ -15,18 +17,22 @@ import dpme
 
 _PACKAGES = (
     *("dpme", "numpy", "scipy", "numba", "piqp", "clarabel", "highspy", "cvxpy"),
-    *("casadi", "gurobipy", "knitro"),
+    *("casadi", "gurobipy", "knitro", "pyscipopt"),
 )
+_EDITED = " with uncommitted changes"
 
 
+@cache
 def describe() -> dict[str, str]:
     facts = {
         "processor": processor(),
         "machine": f"{os.cpu_count()} logical cores, "
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}",
-        "commit": _commit(Path(dpme.__file__).parents[2]) or _installed_commit() or "unknown",
+        "commit": _commit(Path(dpme.__file__).parents[2], "--", "src")
+        or _installed_commit()
+        or "unknown",
     }
-    study = _commit(Path.cwd())
+    study = _commit(Path.cwd(), "-uno")
     if study and study != facts["commit"]:
         facts["study commit"] = study
     facts["python"] = platform.python_version()
@@ -43,19 +49,32 @@ def processor() -> str:
     return platform.processor() or platform.machine()
 
 
-def _commit(folder: Path) -> str | None:
+def uncommitted(own_files: Sequence[str]) -> str:
+    """`true` if dpme, or one of the user's files that the run can execute, is in no commit."""
+    status = _status(Path.cwd(), "--ignored", "-uall", "--", *own_files) if own_files else b""
+    is_edited = status is None or _is_edited(status) or describe()["commit"].endswith(_EDITED)
+    return "true" if is_edited else "false"
+
+
+def _commit(folder: Path, *scope: str) -> str | None:
     """The commit of the repository whose root this folder is."""
-    if not (folder / ".git").exists():
+    status = _status(folder, *scope) if (folder / ".git").exists() else None
+    if not status or not (match := re.search(rb"branch\.oid ([0-9a-f]{12})", status)):
         return None
-    command = ["git", "--no-optional-locks", "status", "--porcelain=2", "--branch", "-uno"]
-    try:
-        status = subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
-        return None
-    if not (match := re.search(rb"branch\.oid ([0-9a-f]{12})", status)):
-        return None
-    edited = any(not line.startswith(b"#") for line in status.splitlines())
-    return match[1].decode() + (" with uncommitted changes" if edited else "")
+    return match[1].decode() + _EDITED * _is_edited(status)
+
+
+def _status(folder: Path, *options: str) -> bytes | None:
+    command = ["git", "--no-optional-locks", "--literal-pathspecs", "status", "--porcelain=2"]
+    with suppress(OSError, subprocess.CalledProcessError):
+        return subprocess.check_output(
+            [*command, "--branch", *options], cwd=folder, stderr=subprocess.DEVNULL
+        )
+    return None
+
+
+def _is_edited(status: bytes) -> bool:
+    return any(not line.startswith(b"#") for line in status.splitlines())
 
 
 def _installed_commit() -> str | None:

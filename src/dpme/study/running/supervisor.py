@@ -23,12 +23,13 @@ from dpme.errors import DPMEError, SolverUnavailableError
 from dpme.support.memory import capacity_bytes
 
 OWNER_VARIABLE = "DPME_OWNER_PID"
-"""Names the Snakemake process. A job that outlives it stops, and leaves no record."""
+"""Names Snakemake's process and any client's. A job that outlives one stops, with no record."""
 BUILD_SECONDS = 1800
 """The time that a task has before it starts its own clock."""
 
-Task = Callable[[Callable[[Any], None]], Any]
-"""Work that may call its argument, with a note for the parent, to start its time limit."""
+StartClock = Callable[[Any, float], None]
+"""Leaves a note with the parent, and sets the seconds after which it kills the task."""
+Task = Callable[[StartClock], Any]
 
 _POLL_SECONDS = 0.1
 _PR_SET_PDEATHSIG = 1
@@ -46,7 +47,7 @@ class Ending:
     peak_mb: float = 0.0
 
 
-def supervise(task: Task, log: Path, seconds: float, memory_gb: float | None) -> Ending:
+def supervise(task: Task, log: Path, memory_gb: float | None) -> Ending:
     # Forking saves a second of imports, but is safe only on Linux.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     receiver, sender = context.Pipe(duplex=False)
@@ -55,7 +56,7 @@ def supervise(task: Task, log: Path, seconds: float, memory_gb: float | None) ->
     sender.close()
     process = psutil.Process(child.pid)
     try:
-        ending = _watch(process, receiver, seconds, memory_gb)
+        ending = _watch(process, receiver, memory_gb)
     finally:
         for member in _family(process):
             with suppress(psutil.Error):
@@ -69,9 +70,7 @@ def supervise(task: Task, log: Path, seconds: float, memory_gb: float | None) ->
     return ending
 
 
-def _watch(
-    process: psutil.Process, receiver: Connection, seconds: float, memory_gb: float | None
-) -> Ending:
+def _watch(process: psutil.Process, receiver: Connection, memory_gb: float | None) -> Ending:
     """Wait for the child's answer or a limit. The status stays empty if the child dies."""
     most_mb = 1000 * memory_gb if memory_gb else 0.9 * capacity_bytes() / 1e6
     ending, clock, limit = Ending(), time.monotonic(), float(BUILD_SECONDS)
@@ -84,8 +83,9 @@ def _watch(
                 kind, content = receiver.recv()
             except (EOFError, OSError):
                 break
+            ending.peak_mb = max(ending.peak_mb, _memory_mb(process))
             if kind == "note":
-                ending.note, clock, limit = content, time.monotonic(), seconds
+                (ending.note, limit), clock = content, time.monotonic()
             elif kind == "finished":
                 ending.status, ending.value = kind, content
             else:
@@ -110,7 +110,7 @@ def _work(task: Task, log: Path, sender: Connection) -> None:
         os.dup2(file.fileno(), 2)
     sys.stdout = sys.stderr = os.fdopen(1, "w", buffering=1, encoding="utf-8", errors="replace")
     try:
-        message = "finished", task(lambda note: sender.send(("note", note)))
+        message = "finished", task(lambda *note: sender.send(("note", note)))
     except SolverUnavailableError as error:
         message = "unavailable", str(error)
     except Exception as error:
@@ -156,5 +156,5 @@ def _is_alive(pid: int) -> bool:
 
 
 def _exit_if_orphaned() -> None:
-    if (owner := os.environ.get(OWNER_VARIABLE)) and not _is_alive(int(owner)):
+    if not all(_is_alive(int(owner)) for owner in os.environ.get(OWNER_VARIABLE, "").split()):
         sys.exit(1)
