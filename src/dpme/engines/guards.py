@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines.batch import Batch, Engine, Solution
 from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Mask
@@ -15,7 +16,7 @@ from dpme.model.matvec import stack, sums, symmetric_product
 
 _FAR = 1e3
 """A bound this many times as far out as any that forces a variable from 0 is left out at first."""
-_FEASIBLE, _OPTIMAL = 2e-8, 1e-7
+_OPTIMAL = 1e-7
 """What libraries reach on scaled data when asked for 1e-9, since they measure it otherwise."""
 _CANCELLATION = 1e-3
 """An objective whose terms cancel is measured against at least this share of them."""
@@ -70,7 +71,9 @@ def _is_accurate(batch: Batch, solution: Solution) -> Mask:
     values, prices = np.vstack([v, activity])[:linear], np.vstack([reduced, dual])[:linear]
     size = 1 + np.vstack([np.abs(v), terms])[:linear]
     lo, hi = stack(batch.lo, batch.row_lo)[:linear], stack(batch.hi, batch.row_hi)[:linear]
-    feasible = (np.maximum(lo - values, values - hi) <= _FEASIBLE * size).all(axis=0)
+    feasible = (np.maximum(lo - values, values - hi) <= tolerances.ENGINE_FEASIBLE * size).all(
+        axis=0
+    )
     slack = np.abs(np.where(prices > 0, values - lo, hi - values))
     gap = (np.abs(prices) * np.minimum(slack, size)).sum(axis=0)
     objective = np.abs(((batch.c + curved / 2) * v).sum(axis=0))

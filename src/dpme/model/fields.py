@@ -78,6 +78,10 @@ class Vector:
             return Vector.shared(self.base)
         return Vector(self.base, self.varying, self.values[:, span])
 
+    def times(self, factor: Array | float) -> Vector:
+        """`factor` is one number, or one for each scenario."""
+        return Vector.from_columns(self.columns() * factor)
+
     def widened(self, count: int) -> Vector:
         """The same data, remembering that it came with a scenario axis of this length."""
         return self if len(self.varying) else Vector(self.base, self.varying, np.empty((0, count)))

@@ -40,12 +40,9 @@ def with_foresight(model: Model) -> Model:
     def of_rows(own: np.ndarray, second: Vector) -> Vector:
         return stacked(Vector.shared(own[:linear]), second, Vector.shared(own[linear:]))
 
-    def weighted(costs: Vector) -> Vector:
-        return Vector.from_columns(costs.columns() * weight)
-
     A, P = first.A.tocoo(), first.P.tocoo()
     second = Second(
-        q=of_y(first.c, weighted(s.q)),
+        q=of_y(first.c, s.q.times(weight)),
         W=_matrix(
             (m, n),
             (A.row + m2 * (A.row >= linear), A.col, Vector.shared(A.data)),
@@ -55,7 +52,7 @@ def with_foresight(model: Model) -> Model:
         Q=_matrix(
             (n, n),
             (P.row, P.col, Vector.shared(P.data)),
-            (n1 + s.Q.rows, n1 + s.Q.cols, weighted(s.Q.entries)),
+            (n1 + s.Q.rows, n1 + s.Q.cols, s.Q.entries.times(weight)),
         ),
         h_lo=of_rows(first.a_lo, s.h_lo),
         h_hi=of_rows(first.a_hi, s.h_hi),

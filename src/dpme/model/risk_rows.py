@@ -125,7 +125,7 @@ class Extension:
 
     def _linear_cost(self) -> dict[Symbol, Array]:
         s = self._second
-        q, w0 = Vector.from_columns(s.q.columns() * s.w0.columns()), s.w0.columns()[0]
+        q, w0 = s.q.times(s.w0.columns()), s.w0.columns()[0]
         used = q.support()
         cost: dict[Symbol, Array] = {("y", j): q.part(j[None])[0] for j in used}
         # Each y in D is fixed, so that cost is linear in x.
@@ -189,7 +189,7 @@ class Extension:
         q = np.zeros((n2, kept.entries.columns().shape[1]))
         q[s.q.size :, :], D = cost[:, None], larger.D
         q[kept.cols] += kept.entries.columns()
-        D = replace(D, entries=Vector.from_columns(D.entries.columns() * self.mean_share))
+        D = replace(D, entries=D.entries.times(self.mean_share))
         return replace(larger, q=Vector.from_columns(q), w0=_vector(1), D=D, Q=Matrix.zeros(n2, n2))
 
     def _larger_links(self, n1: int, n2: int) -> Links | None:
@@ -204,8 +204,8 @@ class Extension:
         L, r = links.L, links.r
         if self.prob is not self._second.prob:  # The user's limits keep their own probabilities.
             ratio = self._second.prob / self.prob
-            L = replace(L, entries=Vector.from_columns(L.entries.columns() * ratio))
-            r, B = Vector.from_columns(r.columns() * ratio), _first_times(B, links.B.nnz, ratio)
+            L = replace(L, entries=L.entries.times(ratio))
+            r, B = r.times(ratio), _first_times(B, links.B.nnz, ratio)
         L, r = self._with(L, (k, n2), "y", places, sums), appended(r, np.zeros(len(lo)))
         hi = np.append(links.hi, np.full(len(lo), np.inf))
         return Links(B, L, r, np.append(links.lo, lo), hi, links.names) if k else None

@@ -72,10 +72,7 @@ def _paths(path: Path) -> list[Path]:
 
 def _unweighted(second: Second) -> Second:
     """With the factor w0 taken into the costs."""
-    q, Q = (
-        Vector.from_columns(costs.columns() * second.w0.columns())
-        for costs in (second.q, second.Q.entries)
-    )
+    q, Q = (costs.times(second.w0.columns()) for costs in (second.q, second.Q.entries))
     return replace(second, q=q, Q=replace(second.Q, entries=Q))
 
 

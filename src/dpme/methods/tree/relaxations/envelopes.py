@@ -11,11 +11,11 @@ which is exact where x or y is at a bound. The maximum takes one variable and on
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from dpme.model.canonical import Second
 from dpme.model.editing import appended, some_entries, stacked, with_entries
 from dpme.model.fields import Array, Index, Matrix, Vector
+from dpme.model.matvec import sums
 from dpme.model.ranges import Box, basic_ranges, implied_ranges
 
 
@@ -52,7 +52,7 @@ class Envelopes:
 
         new, w0 = np.arange(count), s.w0.columns()
         shape, ones = (m2 + count, n2 + count), np.ones(count)
-        cost = s.q.columns() * w0 + _summed(D.cols, n2, d * near)
+        cost = s.q.columns() * w0 + sums(D.cols, d * near, n2)
         W = with_entries(s.W, shape, m2 + new, D.cols, Vector.from_columns(-of_y))
         relaxed = replace(
             s,
@@ -64,7 +64,7 @@ class Envelopes:
             y_lo=appended(s.y_lo, 0 * ones),
             y_hi=appended(s.y_hi, np.inf * ones),
             D=replace(linear, width=shape[1]),
-            Q=Matrix(*(shape[1],) * 2, s.Q.rows, s.Q.cols, _times(s.Q.entries, w0)),
+            Q=Matrix(*(shape[1],) * 2, s.Q.rows, s.Q.cols, s.Q.entries.times(w0)),
             w0=Vector.shared(np.ones(1)),
         )
         return _with_cost_of_x(relaxed, D.rows, d * a, near) if a.any() else relaxed
@@ -73,7 +73,7 @@ class Envelopes:
 def _with_cost_of_x(s: Second, entries: Index, slope: Array, origin: Array) -> Second:
     """Add the sum of slope * (x[entries] - origin) to the cost, on a variable fixed at 1."""
     n2, (used, place) = s.q.size, np.unique(entries, return_inverse=True)
-    slopes = Vector.from_columns(_summed(place, len(used), slope))
+    slopes = Vector.from_columns(sums(place, slope, len(used)))
     return replace(
         s,
         q=stacked(s.q, Vector.from_columns(-(slope * origin).sum(axis=0, keepdims=True))),
@@ -83,12 +83,3 @@ def _with_cost_of_x(s: Second, entries: Index, slope: Array, origin: Array) -> S
         D=with_entries(s.D, (s.D.height, n2 + 1), used, np.full(len(used), n2), slopes),
         Q=replace(s.Q, height=n2 + 1, width=n2 + 1),
     )
-
-
-def _times(entries: Vector, factor: Array) -> Vector:
-    return Vector.from_columns(entries.columns() * factor)
-
-
-def _summed(rows: Index, height: int, values: Array) -> Array:
-    """Add row k of `values` into row `rows[k]`."""
-    return np.asarray(sp.eye_array(height, format="csc")[:, rows] @ values)
