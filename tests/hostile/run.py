@@ -8,7 +8,6 @@ It exits with 1 if a claim was false, or if a solve crashed, hung or ran past it
 
 import argparse
 import hashlib
-import inspect
 import json
 import multiprocessing
 import os
@@ -31,7 +30,7 @@ _COMPILING_SECONDS = 600
 def _optimum(case, cache):
     if cache is None:
         return case.optimum()
-    key = hashlib.sha256((case.text + inspect.getsource(case.optimum)).encode()).hexdigest()
+    key = hashlib.sha256(case.text.encode()).hexdigest()
     path = cache / f"{key[:24]}.json"
     if not path.exists():
         cache.mkdir(parents=True, exist_ok=True)

@@ -13,6 +13,8 @@ from hostile.claims import OracleError
 
 REACH = 256.0
 """Generators keep every useful value of a variable, and every row's activity, below this."""
+_EDGE, _EDGE_MARGIN = 5e-8, 2e-5
+"""What SCIP's point may miss a row by, and the share of its cost that is added for it."""
 _SCIP = {
     "limits/gap": 1e-6,
     "limits/absgap": 1e-6,
@@ -180,6 +182,9 @@ def optimum(t, steps):
     grid = np.where(steps > 0, steps, 1.0)
     points = [np.where(steps > 0, (p / grid).round() * grid, p) for p in (x, x.round(6))]
     upper = min(cost_at(t, point) for point in points)
+    if upper == inf:  # It lies on the edge of the feasible set, at coordinates that are not round.
+        upper = cost_at(t, points[0], _EDGE)
+        upper += _EDGE_MARGIN * max(abs(upper), 1)
     return min(m.getDualbound(), upper), upper
 
 
