@@ -126,7 +126,7 @@ def _read(options: argparse.Namespace) -> BilinearProblem:
     if _is_saved(options.path):
         problem = dpme.load(options.path)
         if options.relax_integers:
-            arrays = problem._arrays if isinstance(problem, SavedProblem) else problem
+            arrays: Any = problem._arrays if isinstance(problem, SavedProblem) else problem
             for stage in arrays.first, arrays.scenarios:
                 stage.integer = np.zeros_like(stage.integer)
     else:

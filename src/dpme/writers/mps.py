@@ -50,10 +50,9 @@ def write_mps(problem: Solvable, path: str | os.PathLike[str]) -> None:
     rows += in_each_scenario(words(names.second_rows, "second", second.W.height), scenarios)
     if second.links is not None:
         rows += words(second.links.names, "across", len(second.links.lo))
-    program = Program(
-        *(naming.distinct(columns), naming.distinct(rows)),
-        *(model.sign, model.offset, whole.g, whole.H),
-        *(whole.A, whole.row_lo, whole.row_hi, whole.lo, whole.hi, whole.integer),
-    )
+    columns, rows = naming.distinct(columns), naming.distinct(rows)
+    objective = model.sign, model.offset, whole.g, whole.H
+    limits = whole.row_lo, whole.row_hi, whole.lo, whole.hi
+    program = Program(columns, rows, *objective, whole.A, *limits, whole.integer)
     with storing.writing(Path(path)) as [file]:
         file.writelines(map(str.encode, program.lines(*words([Path(path).stem], "", 1))))

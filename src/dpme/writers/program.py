@@ -36,7 +36,7 @@ class Program:
 
     def lines(self, title: str) -> Iterator[str]:
         """Rows with no finite bound are left out."""
-        kept = np.flatnonzero(np.isfinite(self.row_lo) | np.isfinite(self.row_hi))
+        kept = np.flatnonzero(np.isfinite(self.row_lo) | np.isfinite(self.row_hi)).tolist()
         rows, lo, hi = [self.rows[k] for k in kept], self.row_lo[kept], self.row_hi[kept]
         # A range is added to the smaller bound, since the other way round could round that away.
         from_below = np.abs(lo) <= np.abs(hi)
@@ -107,7 +107,7 @@ def without_fixed_products(first: First, second: Second) -> tuple[First, Second]
 
 
 def _by_row(name: str, rows: Sequence[str], values: Array) -> Iterator[str]:
-    return (entry(name, rows[k], values[k]) for k in np.flatnonzero(values))
+    return (entry(name, rows[k], values[k]) for k in np.flatnonzero(values).tolist())
 
 
 def _open(code: str, column: str) -> str:

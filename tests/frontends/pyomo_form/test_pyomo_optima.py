@@ -156,3 +156,14 @@ def test_each_rank_builds_only_its_own_models():
     here = Path(__file__).parent
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, cwd=here)
     assert done.stdout.count("agreed") == 2, done.stderr
+
+
+def test_variables_that_are_named_after_their_scenario_work_but_warn():
+    def change(m, name):
+        m.spare = pyo.Var([name], range(9), bounds=(0, 1))
+        m.cost.expr -= sum(m.spare.values())
+
+    names = [f"d{10 + k}" for k in range(15)]
+    with pytest.warns(UserWarning, match=r"such as spare\[d24,8\]"):
+        problem = dpme.from_pyomo(newsvendor, names, first_variables=FIRST, change=change)
+    assert_proved(problem, -29)

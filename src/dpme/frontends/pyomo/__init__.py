@@ -93,7 +93,7 @@ def _read(
 
 
 def _read_on_ranks(
-    read: Callable[[Sequence[Hashable]], Tables], scenarios: Sequence[Hashable], comm: Any
+    read: Callable[[Sequence[Hashable]], Tables], scenarios: list[Hashable], comm: Any
 ) -> Tables:
     if any(other != scenarios for other in comm.allgather(scenarios)):
         raise ModelError("The ranks were given different names. Give each the names of all.")
@@ -136,6 +136,6 @@ def _read_probabilities(prob: Any, scenarios: Sequence[Hashable]) -> Array:
     if numbers.shape != (len(scenarios),):
         raise ModelError(f"prob has shape {numbers.shape}, but there are {len(scenarios)} names.")
     if (is_bad := ~((numbers >= 0) & np.isfinite(numbers))).any():
-        name = scenarios[is_bad.argmax()]
+        name = scenarios[int(is_bad.argmax())]
         raise ModelError(f"prob is {numbers[is_bad][0]:g} for scenario {name}: no probability.")
     return numbers

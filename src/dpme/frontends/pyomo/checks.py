@@ -1,7 +1,7 @@
 """Faults that show only across the scenarios, or in their numbers. Each is told by name."""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ from dpme.errors import ModelError
 from dpme.frontends.pyomo.table import CONTINUOUS, INTEGER, Table, Tables
 from dpme.model.fields import Array
 
-Scenarios = Sequence[Hashable]
+Scenarios = list[Hashable]
+_MOST_SPREAD = 10
+"""So many times the first scenario's variables are more than sparse data would explain."""
 
 
 def require_sound(tables: Tables, scenarios: Scenarios) -> None:
     _require_agreement(tables, scenarios)
+    _warn_of_private_names(tables.lower, scenarios)
     _require_finite(tables.cost, scenarios, "the objective's coefficient of {}".format)
     _require_finite(
         tables.hessian, scenarios, lambda pair: f"the objective's coefficient of {'*'.join(pair)}"
@@ -72,6 +75,17 @@ def _require_agreement(tables: Tables, scenarios: Scenarios) -> None:
                 f"The variable {name} is an integer in scenario {scenarios[is_integer.argmax()]}, "
                 f"but not in scenario {scenarios[is_continuous.argmax()]}. Give it one domain."
             )
+
+
+def _warn_of_private_names(variables: Table, scenarios: Scenarios) -> None:
+    if len(variables.base) > _MOST_SPREAD * len(variables.first[0]):
+        warnings.warn(
+            f"The scenarios have {len(variables.base):,} variables in all, but scenario "
+            f"{scenarios[0]} has {len(variables.first[0]):,}. They are matched by name, so each "
+            f"one that only some have, such as {next(reversed(variables.base))}, slows them all. "
+            "Leave a scenario's name out of the names and indices of its components.",
+            stacklevel=4,
+        )
 
 
 def _numbers(table: Table, key: Hashable) -> Array:

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from array import array
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any
 
 import pyomo.core as pyo
@@ -16,10 +19,51 @@ from dpme import tolerances
 from dpme.errors import ModelError
 from dpme.frontends.pyomo.table import CONTINUOUS, EITHER, INTEGER, Tables
 
-_UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
-"""Of the components that can be active. Any other would be a constraint that is silently lost."""
+_Path = tuple[Hashable, ...]
 _EVALUATION_ERRORS = (ArithmeticError, PyomoException, TypeError, ValueError)
 _MOST_SHOWN = 80
+
+
+@dataclass
+class _Parts:
+    """A model's components, each with the names of the blocks that hold it and its own."""
+
+    variables: list[tuple[_Path, Any]] = field(default_factory=list)
+    constraints: list[tuple[_Path, Any]] = field(default_factory=list)
+    objectives: list[Any] = field(default_factory=list)
+    others: list[Any] = field(default_factory=list)
+    """Any other active component, whose meaning would be lost."""
+
+    @classmethod
+    def of(cls, model: Any) -> _Parts:
+        if not isinstance(model, BlockData):
+            raise ModelError(f"a Pyomo ConcreteModel is needed, not {type(model).__name__}.")
+        if not model.parent_component().is_constructed():
+            raise ModelError("the model is abstract. Give it its data with create_instance.")
+        parts = cls()
+        parts._collect(model, (), is_active=True)
+        return parts
+
+    def _collect(self, block: Any, path: _Path, is_active: bool) -> None:
+        """A transformation may deactivate a block, as it does a Disjunct, and use its variables."""
+        for name, component in block.component_map().items():
+            kind = component.ctype
+            if kind is pyo.Var:
+                if not component.is_reference():
+                    self.variables.append(((*path, name), component))
+                continue
+            if not isinstance(component, ActiveComponent) or kind is pyo.Suffix:
+                continue
+            counts = is_active and component.active
+            if counts and kind is pyo.Constraint:
+                self.constraints.append(((*path, name), component))
+            elif counts and kind is not pyo.Block:
+                entries = component.values() if component.is_indexed() else [component]
+                found = self.objectives if kind is pyo.Objective else self.others
+                found += [entry for entry in entries if entry.active]
+            if isinstance(component, pyo.Block) and not component.is_reference():
+                for index, inner in component.items():
+                    self._collect(inner, (*path, name, index), counts and inner.active)
 
 
 class Reader:
@@ -28,62 +72,72 @@ class Reader:
     def __init__(self, first_variables: Any) -> None:
         self.tables = Tables()
         self._first_variables = first_variables
-        self._known: dict[str, dict[Any, str]] = {}
+        self._known: dict[_Path, dict[Any, str]] = {}
         """Names by component and index, since Pyomo is slow to make one."""
         self._names: dict[int, str] = {}
         """Of the current model's variables, by their id."""
 
     def read(self, model: Any) -> None:
-        _require_supported(model)
-        self._names = {}
-        self._read_variables(model)
-        first = [self._name(each, "the first stage") for each in self._first_stage(model)]
-        if not first:
+        parts = _Parts.of(model)
+        for other in parts.others:
+            raise ModelError(
+                f"{other.name} is a {other.ctype.__name__}, which dpme cannot read. Write it, or "
+                "have Pyomo transform it, as linear constraints and binary variables."
+            )
+        self._read_variables(*self._named(parts.variables))
+        if not (first := self._first_stage(model)):
             raise ModelError("the first stage has no variables.")
-        self.tables.is_first.add(dict.fromkeys(first, 1.0))
-        self._read_rows(model)
-        self.tables.facts.add(self._read_objective(model) | _probability(model))
+        try:
+            names = list(dict.fromkeys(self._names_of(first)))
+        except ValueError as error:
+            raise ModelError(f"the first stage cannot be read: {error}") from None
+        self.tables.is_first.add(names, [1.0] * len(names))
+        self._read_rows(*self._named(parts.constraints))
+        facts = self._read_objective(_only_objective(parts.objectives)) | _probability(model)
+        self.tables.facts.add(list(facts), list(facts.values()))
 
-    def _named(self, components: Iterable[Any]) -> Iterator[tuple[str, Any]]:
-        for component in components:
-            if component.is_reference():
-                yield from ((data.name, data) for data in component.values())
-                continue
-            known = self._known.setdefault(component.name, {})
-            for index, data in component.items():
-                yield known.get(index) or known.setdefault(index, data.name), data
+    def _named(self, components: list[tuple[_Path, Any]]) -> tuple[list[str], list[Any]]:
+        """The names of the components' entries, and the entries."""
+        names, entries = list[str](), list[Any]()
+        for path, component in components:
+            known = {} if component.is_reference() else self._known.setdefault(path, {})
+            for index, entry in component.items():
+                names.append(known.get(index) or known.setdefault(index, entry.name))
+                entries.append(entry)
+        return names, entries
 
-    def _read_variables(self, model: Any) -> None:
-        lower, upper, kind = {}, {}, {}
-        kinds: dict[int, float] = {}  # by the id of the domain, which most variables share
-        for name, variable in self._named(_variables(model)):
-            self._names[id(variable)] = name
-            try:
+    def _read_variables(self, names: list[str], variables: list[Any]) -> None:
+        self._names = dict(zip(map(id, variables), names, strict=True))
+        lower, upper, kinds = array("d"), array("d"), array("d")
+        domain, usual = None, CONTINUOUS
+        try:
+            for variable in variables:
                 if variable.fixed:
-                    if variable.value is None:
+                    if (value := variable.value) is None:
                         raise ValueError("it is fixed, but has no value")
-                    lower[name] = upper[name] = value = float(variable.value)
-                    kind[name] = EITHER if value.is_integer() else CONTINUOUS
-                    continue
-                lo, hi = variable.bounds
-                lower[name] = -math.inf if lo is None else float(lo)
-                upper[name] = math.inf if hi is None else float(hi)
-                if id(domain := variable.domain) not in kinds:
-                    kinds[id(domain)] = _kind(domain)
-                kind[name] = kinds[id(domain)]
-            except _EVALUATION_ERRORS as error:
-                raise ModelError(f"variable {name} cannot be read: {error}") from None
-        self.tables.lower.add(lower)
-        self.tables.upper.add(upper)
-        self.tables.kind.add(kind)
+                    lo, hi, kind = value, value, EITHER if value % 1 == 0 else CONTINUOUS
+                else:
+                    if variable.domain is not domain:
+                        domain, usual = variable.domain, _kind(variable.domain)
+                    (lo, hi), kind = variable.bounds, usual
+                lower.append(-math.inf if lo is None else lo)
+                upper.append(math.inf if hi is None else hi)
+                kinds.append(kind)
+        except _EVALUATION_ERRORS as error:
+            raise ModelError(f"variable {names[len(kinds)]} cannot be read: {error}") from None
+        self.tables.lower.add(names, lower)
+        self.tables.upper.add(names, upper)
+        self.tables.kind.add(names, kinds)
 
-    def _name(self, variable: Any, user: str) -> str:
-        if id(variable) not in self._names:
-            raise ModelError(f"{user} has {variable}, which is not a variable of this model.")
-        return self._names[id(variable)]
+    def _names_of(self, variables: Sequence[Any]) -> list[str]:
+        try:
+            return list(map(self._names.__getitem__, map(id, variables)))
+        except KeyError:
+            stranger = next(each for each in variables if id(each) not in self._names)
+            raise ValueError(f"{stranger} is not a variable of this model.") from None
 
     def _first_stage(self, model: Any) -> list[Any]:
-        nodes, given = getattr(model, "_mpisppy_node_list", ()), self._first_variables
+        nodes, given = list(getattr(model, "_mpisppy_node_list", ())), self._first_variables
         if len(nodes) > 1:
             raise ModelError(
                 f"_mpisppy_node_list has the node {nodes[1].name} after {nodes[0].name}, so there "
@@ -101,18 +155,16 @@ class Reader:
         own = [each for each in nodes[0].nonant_vardata_list if id(each) not in surrogates]
         return own + list(getattr(nodes[0], "nonant_ef_suppl_vardata_list", ()))
 
-    def _read_rows(self, model: Any) -> None:
-        lower, upper, entries, names = {}, {}, {}, self._names
-        for name, row in self._named(model.component_objects(pyo.Constraint, active=True)):
-            if not row.active:
-                continue
+    def _read_rows(self, names: list[str], rows: list[Any]) -> None:
+        active = {name: row for name, row in zip(names, rows, strict=True) if row.active}
+        lower, upper, factors, places = array("d"), array("d"), array("d"), list[Any]()
+        for name, row in active.items():
             try:
                 lo, body, hi = row.to_bounded_expression(evaluate_bounds=True)
                 terms = generate_standard_repn(body, quadratic=False)
-                constant = float(terms.constant)
-                for variable, factor in zip(terms.linear_vars, terms.linear_coefs, strict=True):
-                    column = names.get(id(variable)) or self._name(variable, "it")
-                    entries[name, column] = float(factor)
+                constant = _finite_constant(terms)
+                places += zip(repeat(name), self._names_of(terms.linear_vars))
+                factors.extend(terms.linear_coefs)
             except _EVALUATION_ERRORS as error:
                 raise ModelError(f"constraint {name} cannot be read: {error}") from None
             if terms.nonlinear_expr is not None:
@@ -120,29 +172,27 @@ class Reader:
                     f"constraint {name} has the term {_shown(terms.nonlinear_expr)}, but must be "
                     "linear. Squares and products may stand only in the objective."
                 )
-            if not math.isfinite(constant):
-                raise ModelError(f"constraint {name} has the constant term {constant}.")
-            # With all its variables fixed, a row would be infeasible by any rounding error.
-            rounding = 0.0 if terms.linear_vars else tolerances.ENGINE * max(abs(constant), 1)
-            for bounds, bound, absent in (lower, lo, -math.inf), (upper, hi, math.inf):
-                rest = absent if bound is None else bound - constant
-                bounds[name] = 0.0 if abs(rest) <= rounding else rest
-        self.tables.row_lower.add(lower)
-        self.tables.row_upper.add(upper)
-        self.tables.entries.add(entries)
+            lo = -math.inf if lo is None else lo - constant
+            hi = math.inf if hi is None else hi - constant
+            if not terms.linear_vars:  # Any rounding error would make such a row infeasible.
+                rounding = tolerances.ENGINE * max(abs(constant), 1)
+                lo, hi = (0.0 if abs(bound) <= rounding else bound for bound in (lo, hi))
+            lower.append(lo)
+            upper.append(hi)
+        self.tables.row_lower.add(list(active), lower)
+        self.tables.row_upper.add(list(active), upper)
+        self.tables.entries.add(places, factors)
 
-    def _read_objective(self, model: Any) -> dict[str, float]:
-        objective = _only_objective(model)
-        sense, cost, hessian = int(objective.sense), {}, dict[tuple[str, str], float]()
+    def _read_objective(self, objective: Any) -> dict[str, float]:
+        sense, hessian = int(objective.sense), dict[tuple[str, str], float]()
         try:
             terms = generate_standard_repn(objective.expr)
-            for variable, factor in zip(terms.linear_vars, terms.linear_coefs, strict=True):
-                cost[self._name(variable, "it")] = sense * float(factor)
+            columns, constant = self._names_of(terms.linear_vars), _finite_constant(terms)
+            cost = array("d", [sense * factor for factor in terms.linear_coefs])
             for pair, factor in zip(terms.quadratic_vars, terms.quadratic_coefs, strict=True):
-                i, j = (self._name(variable, "it") for variable in pair)
+                i, j = self._names_of(pair)
                 for place in (i, j), (j, i):
                     hessian[place] = hessian.get(place, 0.0) + sense * float(factor)
-            constant = sense * float(terms.constant)
         except _EVALUATION_ERRORS as error:
             raise ModelError(f"objective {objective.name} cannot be read: {error}") from None
         if terms.nonlinear_expr is not None:
@@ -150,49 +200,22 @@ class Reader:
                 f"objective {objective.name} has the term {_shown(terms.nonlinear_expr)}, but must "
                 "be linear or quadratic. dpme.TwoStageProblem takes other functions, in cvxpy."
             )
-        if not math.isfinite(constant):
-            raise ModelError(f"objective {objective.name} has the constant term {constant}.")
-        self.tables.cost.add(cost)
-        self.tables.hessian.add(hessian)
-        return {"sense": sense, "constant": constant}
+        self.tables.cost.add(columns, cost)
+        self.tables.hessian.add(list(hessian), list(hessian.values()))
+        return {"sense": sense, "constant": sense * constant}
 
 
 def variables_by_name(model: Any) -> dict[str, Any]:
-    _require_concrete(model)
-    return {data.name: data for each in _variables(model) for data in each.values()}
+    return {entry.name: entry for _, each in _Parts.of(model).variables for entry in each.values()}
 
 
-def _variables(model: Any) -> list[Any]:
-    """A transformation may deactivate a block, such as a Disjunct, and still use its variables."""
-    found = []
-    for component in model.component_objects(descend_into=False):
-        if component.ctype is pyo.Var and not component.is_reference():
-            found.append(component)
-        elif isinstance(component, pyo.Block) and not component.is_reference():
-            found += [each for block in component.values() for each in _variables(block)]
-    return found
+def _finite_constant(terms: Any) -> float:
+    if not math.isfinite(terms.constant):
+        raise ValueError(f"its constant term is {terms.constant}.")
+    return float(terms.constant)
 
 
-def _require_concrete(model: Any) -> None:
-    if not isinstance(model, BlockData):
-        raise ModelError(f"a Pyomo ConcreteModel is needed, not {type(model).__name__}.")
-    if not model.parent_component().is_constructed():
-        raise ModelError("the model is abstract. Give it its data with create_instance.")
-
-
-def _require_supported(model: Any) -> None:
-    _require_concrete(model)
-    for kind in model.collect_ctypes(active=True):
-        if issubclass(kind, ActiveComponent) and kind not in _UNDERSTOOD:
-            for data in model.component_data_objects(kind, active=True):
-                raise ModelError(
-                    f"{data.name} is a {kind.__name__}, which dpme cannot read. Write it, or have "
-                    "Pyomo transform it, as linear constraints and binary variables."
-                )
-
-
-def _only_objective(model: Any) -> Any:
-    found = list(model.component_data_objects(pyo.Objective, active=True))
+def _only_objective(found: list[Any]) -> Any:
     if len(found) != 1:
         names = " and ".join(each.name for each in found[:2]) or "none"
         raise ModelError(f"the model needs exactly one active objective, but has {names}.")
@@ -232,7 +255,8 @@ def _expanded(model: Any, given: Any) -> Iterator[Any]:
         is_own = not isinstance(given, str) and given.model() is model
         # A component of another scenario's model stands for the one of the same name.
         name = given if isinstance(given, str) else given.name
-        found = given if is_own else model.find_component(name)
+        found: Any = given if is_own else model.component(name)
+        found = model.find_component(name) if found is None else found
         if found is None or found.ctype is not pyo.Var:
             raise ModelError(f"first_variables names {name}, but the model has no such variable.")
         yield from found.values() if found.is_indexed() else [found]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,24 +23,30 @@ class Table:
         self.default, self.count = default, 0
         self.base: dict[Any, float] = {}
         """The first scenario's numbers, under every key that any scenario has, in order."""
+        self.first: tuple[list[Any], Sequence[float]] = [], []
+        """The first scenario's own keys and numbers."""
         self._changes: dict[Hashable, tuple[array[int], array[float]]] = {}
 
-    def add(self, numbers: Mapping[Any, float]) -> None:
+    def add(self, keys: list[Any], values: Sequence[float]) -> None:
         """Append a scenario. A key that it leaves out has the default."""
-        base = self.base
         if not self.count:
-            base.update(numbers)
-        for key in [key for key, value in numbers.items() if base.get(key) != value]:
-            if base.setdefault(key, self.default) != numbers[key]:
-                self._change(key, numbers[key])
-        if len(base) > len(numbers):
-            for key in [k for k, v in base.items() if v != self.default and k not in numbers]:
-                self._change(key, self.default)
+            self.first, self.base = (keys, values), dict(zip(keys, values, strict=True))
+        elif keys != self.first[0]:
+            numbers = dict.fromkeys(self.first[0], self.default)
+            numbers.update(zip(keys, values, strict=True))
+            for key, value in numbers.items():
+                if self.base.setdefault(key, self.default) != value:
+                    self._change(key, value)
+        elif values != self.first[1]:
+            for key, value, usual in zip(keys, values, self.first[1], strict=True):
+                if value != usual:
+                    self._change(key, value)
         self.count += 1
 
     def extend(self, later: Table) -> None:
         """Append the scenarios of another table."""
         if not self.count:
+            self.first = later.first
             self.base.update(later.base)
         for key in {**self.base, **later.base}:
             series = later.series(key)
@@ -70,7 +76,7 @@ class Table:
         what = f"The {len(varying):,} numbers that differ between {self.count:,} scenarios"
         require_memory(8.0 * len(varying) * self.count, what)
         values = np.empty((len(varying), self.count))
-        for row, place in zip(values, varying, strict=True):
+        for row, place in zip(values, varying.tolist(), strict=True):
             row[:] = self.series(keys[place])
         return Vector(base, varying, values)
 
