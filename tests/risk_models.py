@@ -34,7 +34,7 @@ class Supply:
         self.rush = cp.Variable(ITEMS, name="rush", nonneg=True)
         self.short = cp.Variable(ITEMS, name="short", nonneg=True)
         self.demand, self.price = cp.Parameter(ITEMS, name="demand"), cp.Parameter(ITEMS)
-        self.most = cp.Parameter(value=90.0)
+        self.most = cp.Parameter(value=125.0)
         self.budget = self.unit_cost @ self.stock <= self.most
         self.first = [self.budget, self.stock >= 0, self.stock <= 60]
 
@@ -81,7 +81,10 @@ class Supply:
             return self.sign * whole.solve("HIGHS", mip_rel_gap=1e-8)
         if not self.integer:
             return self.sign * whole.solve("CLARABEL")
-        # The problem is convex in its one integer, whose best value is next to the relaxed one.
+        if not isinstance(risk, dpme.Entropic):
+            return self.sign * whole.solve("SCIP")
+        # SCIP takes no exponential cone. The problem is convex in its one integer, whose best
+        # value is next to the relaxed one.
         relaxed = replace(self, integer=False)
         relaxed.by_hand(risk, limits)
         below, rows, values = np.floor(relaxed.stock.value[0]), relaxed.first, []

@@ -27,7 +27,7 @@ from dpme.writers.mps import write_mps
 from dpme.writers.smps import write_smps
 
 if TYPE_CHECKING:
-    from dpme.frontends.cvxpy import TwoStageProblem
+    from dpme.frontends.cvxpy import TwoStageProblem, chance, cvar, mean
 
 __all__ = [
     "Assessment",
@@ -52,12 +52,15 @@ __all__ = [
     "WorstCase",
     "assess",
     "baselines",
+    "chance",
+    "cvar",
     "envelope",
     "evaluate",
     "families",
     "from_pyomo",
     "gap_interval",
     "load",
+    "mean",
     "methods",
     "protocol",
     "read_smps",
@@ -69,8 +72,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """cvxpy is slow to import, so it loads only for those who model with it."""
-    if name == "TwoStageProblem":
-        from dpme.frontends.cvxpy import TwoStageProblem
+    if name in ("TwoStageProblem", "chance", "cvar", "mean"):
+        from dpme.frontends import cvxpy
 
-        return TwoStageProblem
+        return getattr(cvxpy, name)
     raise AttributeError(f"module 'dpme' has no attribute {name!r}")

@@ -16,7 +16,7 @@ from dpme.driver.repeated import SolveOptions
 from dpme.errors import InfeasibleError, ModelError, UnboundedError
 from dpme.frontends import summary
 from dpme.frontends.arrays.problem import LoweredArrays, as_arrays
-from dpme.frontends.lowered import Lowered, Problem, detached, lower
+from dpme.frontends.lowered import Lowered, Problem, detached, lower, require_unlinked
 from dpme.model import sampling
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array
@@ -59,6 +59,7 @@ def assess(
     """
     how, lowered, notes = SolveOptions("assess", options), lower(problem), []
     sampling.require_all_scenarios(lowered.model.share, "assess")
+    require_unlinked(lowered, "assess")
     if samples is not None or lowered.model.scenario_count is None:
         lowered = lower(problem.sample(_SAMPLES if samples is None else samples, seed))
         notes.append(f"The figures are those of {lowered.model.scenario_count:,} drawn scenarios.")

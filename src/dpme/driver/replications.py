@@ -15,7 +15,7 @@ from dpme.driver.evaluate import evaluate
 from dpme.driver.evaluation import Evaluation
 from dpme.driver.repeated import SolveOptions
 from dpme.errors import ModelError, UnboundedError
-from dpme.frontends.lowered import Problem, detached, lower
+from dpme.frontends.lowered import Problem, detached, lower, require_unlinked
 from dpme.model import sampling
 from dpme.model.canonical import Model
 from dpme.model.foresight import is_convex
@@ -55,6 +55,7 @@ def gap_interval(
     require_count("samples", samples)
     require_count("batches", batches, least=2)
     sampling.require_all_scenarios(lowered.model.share, "gap_interval")
+    require_unlinked(lowered, "gap_interval")
     model, point = lowered.model, lowered.point("x", x)
     rngs = sampling.generator(seed, sampling.REPLICATIONS).spawn(batches + 1)
 

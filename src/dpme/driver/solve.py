@@ -14,7 +14,7 @@ from dpme.model import big_m, origin
 from dpme.model.canonical import Model, Second
 from dpme.protocol import Method, traits_of
 from dpme.protocol.context import Traits
-from dpme.recourse.local import open_locally
+from dpme.recourse.linked import open_recourse
 from dpme.support.clock import Clock
 from dpme.support.memory import watching_memory
 from dpme.support.ranks import together
@@ -80,7 +80,7 @@ def solve(
 
     if comm is None:
         request = read_arguments()
-        result = Driver(request).on(lambda seed: open_locally(request.setup, seed))
+        result = Driver(request).on(lambda seed: open_recourse(request.setup, seed))
     else:
         from dpme.recourse import mpi
 

@@ -40,6 +40,8 @@ class Extensive:
                 program.link * program.weight,
             ),
         )
+        if not (is_entry := A[2] != 0).all():  # An entry may be of use in only some scenarios.
+            A = A[0][is_entry], A[1][is_entry], A[2][is_entry]
         H = joined(
             (one.h_rows, one.h_cols, first.h[:, 0] * count),
             tiled(columns[two.h_rows], columns[two.h_cols], second.h * self._weight),

@@ -76,6 +76,14 @@ def detached(lowered: Lowered) -> LoweredArrays:
     return LoweredArrays(lowered.model, lowered.arrays)
 
 
+def require_unlinked(lowered: Lowered, function: str) -> None:
+    if summary.some_scenarios(lowered.model).links is not None:
+        raise ModelError(
+            f"{function} solves scenarios or samples apart from the others, where a constraint "
+            "across all of them has no meaning. Build the problem without across."
+        )
+
+
 def in_array_form(lowered: Lowered) -> BilinearProblem:
     """The problem as a user's own solver is shown it, unless the arrays leave something out."""
     model = lowered.model

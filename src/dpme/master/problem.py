@@ -14,6 +14,7 @@ from dpme.errors import InfeasibleError
 from dpme.master.cuts import Cuts
 from dpme.master.region import AddedRows, CutOff, Region
 from dpme.model.fields import Array, Index
+from dpme.model.links import TOGETHER
 from dpme.support.clock import Clock
 
 _NEGLIGIBLE = 1e-13
@@ -89,6 +90,11 @@ class Master:
 
 
 def no_recourse(place: str) -> InfeasibleError:
+    if place.startswith(TOGETHER):
+        return InfeasibleError(
+            f"No feasible first-stage decision can meet {place.removeprefix(TOGETHER)}. "
+            "Relax it, or another constraint."
+        )
     return InfeasibleError(
         f"No feasible first-stage decision gives a feasible recourse in {place}, together with "
         "the other scenarios. Check that scenario's data, or let the row be missed at a penalty."

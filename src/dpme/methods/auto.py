@@ -10,6 +10,7 @@ from dpme.methods.accelerated import Accelerated, solve_sampler
 from dpme.methods.branch_and_bound import BRANCH_AND_BOUND
 from dpme.methods.extensive import EXTENSIVE
 from dpme.methods.extensive_integer import EXTENSIVE_INTEGER
+from dpme.methods.limits import LIMITS
 from dpme.methods.local import LOCAL
 from dpme.methods.route import Attempt
 from dpme.methods.tree.incumbents import Incumbents
@@ -20,6 +21,7 @@ from dpme.support.settings import require_positive
 
 ROUTES = (
     EXTENSIVE,
+    LIMITS,
     LOCAL,
     EXTENSIVE_INTEGER,
     BRANCH_AND_BOUND,

@@ -9,15 +9,17 @@ from dpme import tolerances
 from dpme.certificate import search
 from dpme.certificate.judge import Evidence
 from dpme.engines.extensive_solvers import MOST_BYTES, Limits, ways
-from dpme.engines.two_stage import TwoStageSolution
 from dpme.master.cuts import Bundle, Point
 from dpme.master.problem import Step
+from dpme.methods.limits import require_attainable
 from dpme.methods.route import Attempt, Route
 from dpme.model.canonical import Second
 from dpme.model.fields import Array
 from dpme.model.structure import CONVEX, Feature
 from dpme.protocol.context import Context
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
+from dpme.recourse.joint import JointSolver
+from dpme.recourse.sweep import Sweep
 
 _SCENARIOS_A_LINK = 20_000
 """With so many scenarios for each entry of x in their rows, a subsample starts the bundle method
@@ -33,14 +35,16 @@ def _run(attempt: Attempt) -> None:
         attempt.incumbents.adopt(evidence)
 
 
-EXTENSIVE = Route(CONVEX, _run)
+EXTENSIVE = Route(CONVEX | {Feature.LINKS}, _run)
 
 
 def solve_extensive(context: Context) -> Evidence | None:
     """None if sweeps suit the problem better, or no way leads to a point that the judge takes."""
     second = context.model.second
-    if not isinstance(second, Second) or not has_extensive_form(second):
+    if not isinstance(second, Second):
         return None
+    if not has_extensive_form(second):
+        return None if second.links is None else _in_rounds(context, second)
     if reason := _reason_to_sweep(context):
         context.listener.say(f"the bundle method, as {reason}")
         return None
@@ -62,17 +66,33 @@ def solve_extensive(context: Context) -> Evidence | None:
             solution = way.solve(limits)
         if solution is not None:
             with context.clock.phase("judge"):
-                evidence = _evidence(context, scaled, solution)
+                x = scaled.point(solution.x)
+                evidence = _evidence(context, x, *scaled.read(solution, x))
             if evidence is not None:
                 return evidence
         context.check_time()
+        require_attainable(context)  # It tells an infeasible limit sooner than a library does.
     context.listener.say("the bundle method, as no solver took the whole problem")
     return None
+
+
+def _in_rounds(context: Context, second: Second) -> Evidence | None:
+    """For a risk measure that gives its rows a few at a time."""
+    context.listener.say("the extensive form, with those rows that the risk measure needs")
+    solver = JointSolver(context.region.first, context.recourse.facts.units, context.threads)
+    with context.clock.phase("extensive"):
+        joint = solver.solve(second, None, None, context.oracle.watch)
+    if joint is None:
+        return None
+    with context.clock.phase("judge"):
+        return _evidence(context, joint.x, joint.sweep, False, joint.first_dual)
 
 
 def _reason_to_sweep(context: Context) -> str:
     facts = context.recourse.facts
     size = facts.count * facts.entries
+    if facts.structure.has(Feature.LINKS):
+        return ""  # A sweep would take all scenarios at once too.
     if facts.is_engine_chosen:
         return "an engine was named"
     if context.model.share is not None or (facts.ranks > 1 and size > _SMALL):
@@ -98,12 +118,10 @@ def _record(context: Context, x: Array | None, objective: float) -> None:
 
 
 def _evidence(
-    context: Context, scaled: ScaledProblem, solution: TwoStageSolution
+    context: Context, x: Array, sweep: Sweep, is_exact: bool, row_multipliers: Array
 ) -> Evidence | None:
     """Recompute the KKT errors from the solver's multipliers, as from those of a master problem."""
-    region, x = context.region, scaled.point(solution.x)
-    sweep, is_exact, row_multipliers = scaled.read(solution, x)
-    centre = solved = Point(x, region.cost(x), sweep)
+    centre = solved = Point(x, context.region.cost(x), sweep)
     if context.model.risk is not None or not is_exact:
         centre = context.oracle.visit(context.recourse, x)
     if not context.oracle.is_feasible(centre):

@@ -13,6 +13,9 @@ import scipy.sparse as sp
 from dpme.model.fields import Array, Index, Matrix, Span, Vector
 from dpme.model.matvec import Product
 
+TOGETHER = "the scenarios together, under "
+"""How the place of a limit begins in messages, where that of a row begins with its scenario."""
+
 
 @dataclass(frozen=True, eq=False)
 class Links:

@@ -18,14 +18,17 @@ def below(risk: RiskMeasure, earlier: Any, outcomes: Array, shares: Array) -> An
     if hasattr(risk, "_below"):
         return risk._below(earlier, outcomes, shares)
     worst = Reweighting.of(risk, outcomes, shares)
-    return _Weights((*(earlier.known if earlier else ()), (worst.weights, worst.penalty)))
+    return Weights((*(earlier.known if earlier else ()), (worst.weights, worst.penalty)))
 
 
 @dataclass(frozen=True, eq=False)
-class _Weights:
+class Weights:
     """The largest of some weighted means, each less its penalty."""
 
     known: tuple[tuple[Array, float], ...]
+
+    def worst_case(self, outcomes: Array, prob: Array) -> tuple[Array, float]:
+        return max(self.known, key=lambda each: each[0] @ outcomes - each[1])
 
     def _as_rows(self, rows: Extension) -> None:
         rows.mean_share, level = 0.0, rows.shared(1.0)

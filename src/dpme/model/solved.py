@@ -23,6 +23,8 @@ class Solved:
     value: Array  # (B,): psi, before any hinge
     y: Array  # (n2, B)
     dual: Array  # (m2, B): the derivative of the value by each row's bound
+    prices: Array | float = 0.0
+    """What linking rows add to the cost of y, at which those are the scenario's own multipliers."""
 
     @cached_property
     def outcome(self) -> tuple[Array, Array | float]:
@@ -39,7 +41,7 @@ class Solved:
         cost += Product(s.D).transposed(span, self.x[:, None])
         if s.concave is not None:
             cost += s.concave.cost(self.x, span)
-        return np.asarray(cost - Product(s.W).transposed(span, self.dual))
+        return np.asarray(cost + self.prices - Product(s.W).transposed(span, self.dual))
 
 
 @dataclass(frozen=True, eq=False)

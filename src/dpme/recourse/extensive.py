@@ -1,5 +1,7 @@
 """A convex problem with all its scenarios at once: scaled for a solver, and read as a sweep."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,13 +40,15 @@ def has_extensive_form(second: Second) -> bool:
 class Joint:
     """A solution of all scenarios at once, for the original variables and rows."""
 
+    scaled: ScaledProblem
+    x: Array
     sweep: Sweep
     """Its cuts hold however rough the solution is."""
     is_feasible: bool
     """y meets the scenarios' own rows."""
     missed: Array  # (k,): by how much y misses each linking row, or 0 within the tolerance
     y: Array  # (n2, S)
-    dual: Array  # (m2, S): not weighted by probability
+    dual: Array  # (m2, S): weighted by probability
     link_dual: Array
     first_dual: Array
     weights: Array  # (S,): the derivative of the optimum by each scenario's cost
@@ -153,11 +157,13 @@ class ScaledProblem:
         y = answers.y[: self._n2].copy()
         y[self._common] = added[len(added) - len(self._common) :, None]
         return Joint(
+            self,
+            x[:size],
             sweep,
             self._meets_rows(x, answers.y),
             missed,
             y,
-            answers.dual[self._extension.own_rows()],
+            answers.dual[self._extension.own_rows()] * second.prob,
             link_dual,
             first_dual if self._fixed else first_dual / self._units.first_rows,
             self._extension.weights(answers.dual, link_dual),

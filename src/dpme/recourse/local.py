@@ -18,7 +18,13 @@ import numpy as np
 from dpme.engines import selection
 from dpme.engines.batch import Engine
 from dpme.engines.rescue import Shortfall, Unsolvable, solve_all
-from dpme.errors import DPMEError, InfeasibleError, ModelError, UnboundedError
+from dpme.errors import (
+    DPMEError,
+    InfeasibleError,
+    ModelError,
+    UnboundedError,
+    UnsupportedProblemError,
+)
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Index
 from dpme.model.risk import Reweighting, among
@@ -74,6 +80,14 @@ def open_locally(setup: Setup, seed: int, draws: int = REFERENCE_SAMPLE) -> Loca
     return LocalRecourse(setup, model.draw(np.random.default_rng(seed), draws))
 
 
+def not_separable() -> ModelError:
+    return UnsupportedProblemError(
+        "Constraints across the scenarios tie them together, but samplers, MPI ranks and envelopes "
+        'take them one at a time. Solve fixed scenarios, such as problem.sample(1000), by "auto", '
+        '"global" or "accelerated", and without comm.'
+    )
+
+
 class LocalRecourse(StoredRecourse):
     def __init__(
         self,
@@ -85,6 +99,7 @@ class LocalRecourse(StoredRecourse):
     ) -> None:
         """`numbers` are what messages call the scenarios, if not their places."""
         self._setup, self._second, self._numbers = setup, second, numbers
+        self._require_separable()
         self._shuffled = -1, np.empty(0, np.intp)  # the latest seed, and its order
         self._kept: list[Terms] = []
         self._weights = second.prob
@@ -111,6 +126,10 @@ class LocalRecourse(StoredRecourse):
             loading_seconds=time.perf_counter() - began,
         )
         self._chunk = _chunk_size(name, entries + len(units.x), len(second))
+
+    def _require_separable(self) -> None:
+        if self._second.links is not None:
+            raise not_separable()
 
     def sums(self, query: Query, watch: Watch | None) -> Sweep:
         chunks = self._map(lambda span: add_up(self._terms(span, query), self._place), watch)

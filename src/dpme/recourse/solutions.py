@@ -10,6 +10,7 @@ import numpy as np
 from dpme.model.canonical import Second
 from dpme.model.fields import Array, Vector
 from dpme.model.solved import Reading, Solved
+from dpme.recourse.linked import LinkedRecourse
 from dpme.recourse.local import LocalRecourse, Setup
 from dpme.recourse.subproblems import weights_at
 from dpme.recourse.sums import Place
@@ -29,6 +30,8 @@ def probabilities(second: Second, x: Array) -> Array:
 
 def unweighted(second: Second) -> Second:
     """The scenarios' own problems, in which no probability is a factor of the cost."""
+    if second.links is not None:  # They choose together, so the risk measure has a say.
+        return second
     second = replace(second, odds=None, risk=None)
     if not second.weight_is_odds:
         return second
@@ -68,6 +71,8 @@ class Solutions:
     @cached_property
     def _recourse(self) -> LocalRecourse:
         second = replace(self._second, hinge=None)  # which `Solved` applies
+        if second.links is not None and self._place is None:
+            return LinkedRecourse(self._setup, second, self._units)
         return LocalRecourse(self._setup, second, self._units, self._place)
 
 

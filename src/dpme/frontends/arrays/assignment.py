@@ -13,7 +13,7 @@ _DATA = {
         *(*FIRST_AXES, *SECOND_AXES),
         *("first", "scenarios", "start", "offset", "sign", "share", "risk"),
         *("first_stage", "second_stage", "first_variables", "second", "scenario", "sampler"),
-        *("probs", "probability", "probabilities", "x0", "integers"),
+        *("probs", "probability", "probabilities", "x0", "integers", "across"),
     )
 }
 

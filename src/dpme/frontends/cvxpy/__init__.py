@@ -6,5 +6,6 @@ Parameter by another, and evaluates one scenario at a time.
 """
 
 from dpme.frontends.cvxpy.problem import TwoStageProblem
+from dpme.frontends.cvxpy.statistics import chance, cvar, mean
 
-__all__ = ["TwoStageProblem"]
+__all__ = ["TwoStageProblem", "chance", "cvar", "mean"]

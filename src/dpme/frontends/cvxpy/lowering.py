@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from dpme.errors import ModelError
 from dpme.frontends.arrays.stages import FirstStage, Scenarios, canonical_first, canonical_second
 from dpme.frontends.cvxpy import attributes, costs, hinges, moved, text
+from dpme.frontends.cvxpy.across import Across, refusal
 from dpme.frontends.cvxpy.concave import ConcaveTable
 from dpme.frontends.cvxpy.data import Sample
 from dpme.frontends.cvxpy.duality import dualise
@@ -67,6 +68,7 @@ class LoweredFirst:
         self.canonical = replace(plain, cones=layout.cones, auxiliary=auxiliary)
         self.offset = float(cost.coef[cost.right == 0].sum())
         self.names = Names(x=tuple(stage.columns.values()), first_rows=layout.row_names)
+        self.duals = Duals(stage, layout, problem.constraints)
         self.conic_because = [block.origin for block in stage.conic]
 
 
@@ -85,6 +87,7 @@ class LoweredSecond:
         prob: Any,
         fixed: Fixed,
         has_risk: bool,
+        limits: Sequence[Any],
     ) -> None:
         self._first, self._sample = first, sample
         self._slots = Slots(sum(len(block) for block in sample.inputs()))
@@ -106,6 +109,9 @@ class LoweredSecond:
         is_integer = self._reader.T @ _integers(stage, own, y).astype(float) != 0
         lower = self._min_max if self.is_dualised else self._min_min
         cost, weight = lower(problem)
+        if limits and (self.is_dualised or self._odds):
+            raise refusal("an adversary" if self.is_dualised else "probabilities that depend on x")
+        self.across = Across(stage, limits, sample.values) if limits else None
         self.moved_cost: Callable[[Array], float] | None = None
         if first.moved:
             cost += self._with_moved(prob, fixed)
@@ -157,7 +163,7 @@ class LoweredSecond:
             integer=self._integer,
         )
         odds = None if self._weights else self._odds
-        return scenarios, replace(
+        second = replace(
             canonical_second(scenarios, self._stage.earlier),
             cones=layout.cones,
             concave=self._concave.concave(theta) if self._concave else None,
@@ -165,6 +171,9 @@ class LoweredSecond:
             weight_is_odds=self._weights is not None,
             hinge=self._hinge.hinge(theta) if self._hinge else None,
         )
+        if self.across:
+            second = self.across.linked(self._first.canonical, second, layout, theta, self.names)
+        return scenarios, second
 
     def decisions(self, y: Array, dual: Array) -> Array:
         """The user's variables as (S, k), from the solutions and the multipliers of the rows."""

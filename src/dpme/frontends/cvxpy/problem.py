@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -17,19 +17,27 @@ from dpme.frontends import archive, summary
 from dpme.frontends.arrays.assignment import require_assignable
 from dpme.frontends.arrays.problem import BilinearProblem
 from dpme.frontends.cvxpy import data, slips
+from dpme.frontends.cvxpy.across import checked
 from dpme.frontends.cvxpy.lowering import LoweredFirst, LoweredSecond, sense
 from dpme.frontends.cvxpy.shadows import Fixed
 from dpme.frontends.cvxpy.translation import LoweredCvxpy, taken
 from dpme.frontends.naming import listed
 from dpme.model import sampling
 from dpme.model.canonical import Model, Second
-from dpme.model.risk import RiskMeasure, require_risk
+from dpme.model.risk import RiskMeasure, require_risk, require_scenarios
 from dpme.model.sampling import Seed
 from dpme.support.settings import require_count
 
 _TRIAL_DRAW = 7
 _MOST_PRINTED = 60
 """Variables of a stage. A model that is built in a loop may have thousands."""
+
+
+@dataclass(frozen=True)
+class _Compiled:
+    lowered: LoweredCvxpy
+    of_first: Fixed
+    of_second: Fixed
 
 
 class TwoStageProblem:
@@ -46,8 +54,10 @@ class TwoStageProblem:
         scenarios: A dict from each random Parameter to an array or table with one row a scenario,
             or a sampler `(rng, n)` that returns such a dict. Other Parameters keep their `.value`.
         prob: S numbers, by default 1/S, or a smooth expression of x with shape (S,).
-        risk: A risk measure such as `CVaR`, to replace the expected value.
+        risk: A risk measure such as `CVaR`, to replace the expected value. It may be assigned
+            to `problem.risk` between solves.
         first_variables: Further first-stage variables, which `first_stage` does not mention.
+        across: Constraints on `mean`, `cvar` and `chance`, which hold across the scenarios.
     """
 
     def __init__(
@@ -59,6 +69,7 @@ class TwoStageProblem:
         *,
         risk: RiskMeasure | None = None,
         first_variables: Iterable[cp.Variable] = (),
+        across: Iterable[cp.Constraint] = (),
     ) -> None:
         require_risk(risk)
         self._risk = risk
@@ -68,6 +79,8 @@ class TwoStageProblem:
         further = _further(first_variables)
         self._variables = _first_variables(first_stage, further)
         self._stages = first_stage, second_stage
+        known = (*self._variables, *second_stage.variables())
+        self._across = checked(across, {variable.id for variable in known})
         self._sampler = scenarios if callable(scenarios) else None
         if self._sampler:
             if prob is not None:
@@ -81,15 +94,28 @@ class TwoStageProblem:
         ids = [variable.id for variable in further]
         slips.warn_of_misplaced_recourse(self._stages, ids, self._sample.values)
         self._prob = None if prob is None else self._read_probabilities(prob)
-        self._compiled: tuple[LoweredCvxpy, Fixed] | None = None
+        self._compiled: _Compiled | None = None
         # Faults of the model show now. That it is infeasible is for `solve` to report.
         with suppress(InfeasibleError):
             self._lower()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        advice = "Build a new one. Only a fixed Parameter's .value can be changed afterwards."
-        require_assignable(self, name, (), advice)
+        advice = "Build a new one. Only risk and a fixed Parameter's .value can be changed."
+        require_assignable(self, name, ("risk",), advice)
         super().__setattr__(name, value)
+
+    @property
+    def risk(self) -> RiskMeasure | None:
+        """The risk measure, or None for the expected value."""
+        return self._risk
+
+    @risk.setter
+    def risk(self, risk: RiskMeasure | None) -> None:
+        require_risk(risk)
+        require_scenarios(risk, self.scenario_count)
+        if isinstance(self._prob, cp.Expression) and (risk is None) != (self._risk is None):
+            self._compiled = None  # Without risk, such probabilities become weights of the cost.
+        self._risk = risk
 
     @property
     def sign(self) -> int:
@@ -154,17 +180,35 @@ class TwoStageProblem:
         return summary.of_model(lowered.model, first, second)
 
     def _lower(self) -> LoweredCvxpy:
-        """Compile, unless that is done and no Parameter's `.value` has changed since."""
-        if self._compiled and not self._compiled[1].have_changed():
-            return self._compiled[0]
+        """The risk measure and the limits in `across` go in last, so neither needs compiling."""
+        self._compiled = self._compile()
+        lowered = self._compiled.lowered
+        model, arrays, across = lowered.model, copy.copy(lowered.arrays), lowered.second.across
+        if across and isinstance(second := model.second, Second) and second.links:
+            lo, hi = across.bounds()
+            links = replace(second.links, lo=lo, hi=hi)
+            model = replace(model, second=replace(second, links=links))
+        arrays.risk = self._risk
+        return replace(lowered, model=model.with_risk(self._risk), arrays=arrays)
+
+    def _compile(self) -> _Compiled:
+        """Each stage again only if the `.value` of one of its Parameters has changed."""
+        old, of_first = self._compiled, Fixed()
+        if old and not (old.of_first.have_changed() or old.of_second.have_changed()):
+            return old
+        first = LoweredFirst(self._stages[0], self._variables, of_first)
+        if old and not old.of_second.have_changed() and (kept := old.lowered.with_first(first)):
+            return _Compiled(kept, of_first, old.of_second)
         fixed, prob = Fixed(), self._prob
         if isinstance(prob, cp.Expression) and not prob.variables():
             for parameter in prob.parameters():
                 fixed.read(parameter)
             prob = prob.value
         numbers = None if isinstance(prob, cp.Expression) else prob
-        first = LoweredFirst(self._stages[0], self._variables, fixed)
-        second = LoweredSecond(self._stages[1], first, self._sample, prob, fixed, bool(self._risk))
+        has_risk = self._risk is not None
+        second = LoweredSecond(
+            self._stages[1], first, self._sample, prob, fixed, has_risk, self._across
+        )
         sources: tuple[Any, Any] = second.scenarios(self._sample, numbers)
         if self._sampler:
             sources = (
@@ -181,10 +225,8 @@ class TwoStageProblem:
             **shared,
             **words,
         )
-        arrays = BilinearProblem(first.arrays, sources[0], risk=self._risk, **shared)
-        lowered = LoweredCvxpy(model.with_risk(self._risk), arrays, first, second, self._sample)
-        self._compiled = lowered, fixed
-        return lowered
+        arrays = BilinearProblem(first.arrays, sources[0], **shared)
+        return _Compiled(LoweredCvxpy(model, arrays, first, second, self._sample), of_first, fixed)
 
     def _draw(self, rng: np.random.Generator, count: int) -> data.Sample:
         assert self._sampler
@@ -200,6 +242,7 @@ class TwoStageProblem:
     def _require_second_stage(self, scenarios: Mapping[Any, Any]) -> None:
         first = _parameter_ids(self._stages[0], self._variables)
         second = _parameter_ids(self._stages[1], self._stages[1].variables())
+        second |= {parameter.id for limit in self._across for parameter in limit.parameters()}
         for parameter in scenarios:
             if parameter.id in first:
                 raise ModelError(

@@ -1,5 +1,6 @@
 """Between the canonical form's vectors and the user's cvxpy variables."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +17,7 @@ from dpme.frontends.cvxpy.data import Sample
 from dpme.frontends.cvxpy.lowering import LoweredFirst, LoweredSecond
 from dpme.frontends.labelled.labels import Labels
 from dpme.model import sampling
-from dpme.model.canonical import Model
+from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Vector
 from dpme.model.solved import Reading, Solved
 
@@ -34,6 +35,20 @@ class LoweredCvxpy:
     @property
     def index(self) -> Labels:
         return self.sample.index
+
+    def with_first(self, first: LoweredFirst) -> "LoweredCvxpy | None":
+        """With other data in the first stage, unless the second was compiled from what changed."""
+        old, new, second = self.first.canonical, first.canonical, self.model.second
+        is_same = all(np.array_equal(getattr(old, n), getattr(new, n)) for n in ("x_lo", "x_hi"))
+        if not (is_same and isinstance(second, Second)) or first.moved or self.first.moved:
+            return None
+        if second.odds or second.weight_is_odds or (second.links and second.integer is not None):
+            return None  # Probabilities are checked on X, and a chance takes its M from X.
+        names = replace(self.model.names, x=first.names.x, first_rows=first.names.first_rows)
+        model = replace(self.model, first=new, offset=first.offset, names=names)
+        arrays = copy.copy(self.arrays)
+        arrays.first, arrays.offset = first.arrays, first.offset
+        return replace(self, model=model, arrays=arrays, first=first)
 
     def point(self, name: str, value: Any) -> Array:
         if isinstance(value, Mapping):

@@ -49,8 +49,10 @@ class BundleMethod:
         first_guess = max(self._region.units.cost, float(np.abs(self._region.first.c) @ scale))
         self._envelope_metric = scale**2 / first_guess
         self._bundle = Bundle(len(start))
-        # With no x in the rows, the envelope is the recourse itself.
-        self._begin_round(x, gamma if len(recourse.facts.structure.in_rows) else 0.0)
+        # With no x in the rows, the envelope is the recourse itself. Linked scenarios have none.
+        structure = recourse.facts.structure
+        has_envelope = len(structure.in_rows) and not structure.has(Feature.LINKS)
+        self._begin_round(x, gamma if has_envelope else 0.0)
         self.first_objective = self._centre.objective
         self._proposer = Proposer(
             self._multipliers, self._bundle, progress, self._centre, self._envelope_metric

@@ -6,7 +6,7 @@ from dpme.methods.tree.program import Program
 from dpme.methods.tree.relaxations.variable_bounds import VariableBounds
 from dpme.methods.tree.setting import Candidate, Setting
 from dpme.model.fields import Array
-from dpme.model.structure import CONVEX_RECOURSE
+from dpme.model.structure import CONVEX_RECOURSE, Feature
 from dpme.recourse.sweep import Sweep
 
 
@@ -21,7 +21,9 @@ class Benders(Relaxation):
             setting.context.region.first.integer,
         )
         bounds = VariableBounds((root.lo, root.hi), integer & (root.lo == 0) & (root.hi == 1))
-        if bounds.is_binary.any() and setting.has_room and any(recourse.inspect(bounds.count)):
+        # A linking row may call for more of a variable than its own scenario needs.
+        may_bound = bounds.is_binary.any() and not setting.structure.has(Feature.LINKS)
+        if may_bound and setting.has_room and any(recourse.inspect(bounds.count)):
             recourse = recourse.rewritten(bounds)
         self.root, self.integer, self.work = root, integer, recourse.facts.work
         self._oracle, self._recourse, self._start = setting.context.oracle, recourse, setting.start
@@ -37,4 +39,4 @@ class Benders(Relaxation):
         return self._oracle.visit(self._recourse, x).sweep
 
 
-CANDIDATE = Candidate(CONVEX_RECOURSE, Benders)
+CANDIDATE = Candidate(CONVEX_RECOURSE | {Feature.LINKS}, Benders)

@@ -14,6 +14,7 @@ ACCEPTS = (
     CONVEX_RECOURSE
     | ODDS
     | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.CONCAVE_COSTS, Feature.HINGE}
+    | {Feature.LINKS, Feature.SEMIDEVIATION_ODDS}
 )
 
 

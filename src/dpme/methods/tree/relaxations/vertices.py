@@ -297,4 +297,4 @@ def _build(setting: Setting) -> Vertices:
     return Vertices(setting)
 
 
-CANDIDATE = Candidate(CONVEX_RECOURSE | _COSTS | {Feature.AFFINE_ODDS}, _build)
+CANDIDATE = Candidate(CONVEX_RECOURSE | _COSTS | {Feature.AFFINE_ODDS, Feature.LINKS}, _build)

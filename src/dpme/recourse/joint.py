@@ -1,0 +1,135 @@
+"""Solve all scenarios of a convex problem together, at a fixed x or with x free."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dpme.engines.batch import Batch
+from dpme.engines.extensive import Extensive
+from dpme.engines.extensive_solvers import Limits, ways
+from dpme.engines.highs import HighsEngine
+from dpme.engines.two_stage import TwoStage, TwoStageSolution
+from dpme.model import risk_cuts
+from dpme.model.canonical import First, Second
+from dpme.model.fields import Array, Matrix, Vector
+from dpme.model.matvec import Product
+from dpme.model.risk import risk_terms
+from dpme.recourse.extensive import Joint, ScaledProblem
+from dpme.recourse.sweep import Watch
+from dpme.scaling.units import Units
+
+_GAP = 1e-8
+_MOST_FOR_SIMPLEX = 4000
+"""Entries of the extensive form. Up to here a library ends before an interior-point run does."""
+_MOST_ROUNDS = 300
+"""Of rows for a risk measure. The gap that is left after them counts as the solution's error."""
+
+
+class JointSolver:
+    """Remembers the units, and the rows that a risk measure has needed, for its next solve."""
+
+    def __init__(self, first: First, units: Units, threads: int) -> None:
+        self._first, self._threads = first, threads
+        self._units = units
+        self._lesser: Any = None
+
+    def solve(
+        self, second: Second, at: Array | None, price: float | None, watch: Watch | None = None
+    ) -> Joint | None:
+        """None if no solver succeeds. The user's limits may be missed at a scaled `price`."""
+        if second.risk is None or hasattr(second.risk, "_as_rows"):
+            return self._once(second, at, price, watch)
+        risk, shares = second.risk, second.prob / second.prob.sum()
+        self._lesser = self._lesser or risk_cuts.below(risk, None, 0 * shares, shares)
+        for _ in range(_MOST_ROUNDS):
+            joint = self._once(replace(second, risk=self._lesser), at, price, watch)
+            if joint is None:
+                break
+            outcomes = costs(second, joint.x, joint.y)
+            value = second.prob @ risk_terms(risk, outcomes, second.prob)
+            optimum = joint.sweep.value + max(joint.sweep.errors.sum(), 0)
+            if value - optimum <= _GAP * (second.prob @ np.abs(outcomes)):
+                break
+            self._lesser = risk_cuts.below(risk, self._lesser, outcomes, shares)
+        return joint
+
+    def scaled(self, second: Second, at: Array | None) -> ScaledProblem:
+        scaled = ScaledProblem(self._first, second, self._units, 0.0, at)
+        if second.risk is None:  # A risk measure's rows hold the cost, which may change.
+            self._units = scaled.fitted
+        return scaled
+
+    def _once(
+        self, second: Second, at: Array | None, price: float | None, watch: Watch | None
+    ) -> Joint | None:
+        scaled = self.scaled(second, at)
+        program = scaled.program
+        if price is not None and second.links is not None:
+            program = elastic(program, len(second.links.lo), price)
+        for solution in self._solutions(program, watch):
+            if solution is not None:
+                joint = scaled.joint(solution, scaled.point(solution.x) if at is None else at)
+                if joint.is_feasible:
+                    return joint
+        return None
+
+    def _solutions(
+        self, program: TwoStage, watch: Watch | None
+    ) -> Iterator[TwoStageSolution | None]:
+        own = program.second
+        if own.count * (len(own.a) + len(program.link) + own.pattern.n) <= _MOST_FOR_SIMPLEX:
+            form = Extensive(program)
+            yield form.read(HighsEngine().solve(form.batch))
+
+        def report(x: Array, objective: float) -> None:
+            if watch is not None:
+                watch(0.0)
+
+        for way in ways(program):
+            yield way.solve(Limits(_GAP, self._threads, math.inf, report, lambda seconds: None))
+
+
+def costs(second: Second, x: Array, y: Array) -> Array:
+    """Each scenario's cost of y, in a convex problem."""
+    everyone = slice(None)
+    marginal = second.q.columns() + Product(second.Q)(everyone, y) / 2
+    marginal = marginal * second.w0.columns() + Product(second.D).transposed(everyone, x[:, None])
+    return np.asarray((marginal * y).sum(axis=0))
+
+
+def without_cost(second: Second) -> Second:
+    """What is left decides only whether an x is feasible."""
+    n1, n2 = second.T.width, second.q.size
+    return replace(
+        second,
+        q=Vector.shared(np.zeros(n2)),
+        D=Matrix.zeros(n1, n2),
+        Q=Matrix.zeros(n2, n2),
+        w0=Vector.shared(np.ones(1)),
+        w=Vector.shared(np.zeros(n1)),
+        concave=None,
+        risk=None,
+    )
+
+
+def elastic(program: TwoStage, count: int, price: float) -> TwoStage:
+    """Let the first rows be missed at a price, so that the program has an interior at any x."""
+    first, p = program.first, program.first.pattern
+    below, above = np.flatnonzero(p.has_row_lo[:count]), np.flatnonzero(p.has_row_hi[:count])
+    signs = np.repeat([1.0, -1.0], [len(below), len(above)])
+    rows = np.concatenate([p.a_rows, below, above])
+    cols = np.append(p.a_cols, p.n + np.arange(len(signs)))
+    larger = Batch.single(
+        np.append(first.c, np.full(len(signs), price)),
+        (p.h_rows, p.h_cols, first.h[:, 0]),
+        (rows, cols, np.append(first.a, signs)),
+        (np.append(first.lo, 0 * signs), np.append(first.hi, np.full(len(signs), np.inf))),
+        (first.row_lo[:, 0], first.row_hi[:, 0]),
+        p.cones,
+    )
+    return replace(program, first=larger)
