@@ -104,7 +104,8 @@ def test_a_nonconvex_optimum_is_no_worse_than_a_grids(name, kind):
     assert result.status == "converged"
     assert result.objective == pytest.approx(objective(*result.x), rel=1e-6)
     assert result.bound <= result.objective <= grid + 1e-4 * abs(grid)
-    assert result.gap <= 1e-4
+    is_provable = (name, kind) != ("semideviation", "odds")  # That is not concave in the odds.
+    assert (result.gap <= 1e-4) == is_provable
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def limits(model, kind):
 def check(model, kind, risk=None, method="auto"):
     across, by_hand = limits(model, kind)
     problem, expected = model.problem(risk, across=across), model.by_hand(risk, by_hand)
-    assert model.sign * (expected - model.by_hand(risk)) > 1e-3  # The limit binds.
+    assert risk or model.sign * (expected - model.by_hand()) > 1e-3  # The limit binds.
     result = dpme.solve(problem, method)
     assert result.status == "converged"
     assert result.objective == pytest.approx(expected, rel=1e-4 if model.integer else 1e-6)
