@@ -193,7 +193,7 @@ def test_every_error_is_a_dpme_error():
             "one of auto, global, accelerated, dpme, sampled.*Did you mean accelerated",
         ),
         ({"method": DPME}, "must be a name, or an object"),
-        ({"engine": "cplex"}, "one of auto, kernel, piqp, clarabel, gurobi"),
+        ({"engine": "cplex"}, "one of auto, kernel, highs, piqp, clarabel, gurobi"),
         ({"x0": [1, 2]}, r"x0 has shape \(2,\)"),
         ({"x0": [np.nan]}, r"x0\[0\] is NaN"),
         ({"tol": 0}, "tol is 0"),

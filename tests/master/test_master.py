@@ -9,8 +9,8 @@ from oracles import build
 import dpme
 from dpme.engines.batch import Solution
 from dpme.engines.clarabel import ClarabelEngine
-from dpme.engines.highs import HighsEngine
 from dpme.engines.piqp import PiqpEngine
+from dpme.engines.simplex import HighsEngine
 from dpme.master.cuts import Cuts
 from dpme.master.problem import Master
 from dpme.master.region import MasterFailure

@@ -67,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--time-limit", type=float, metavar="SECONDS", help="for the solve (default: none)")
     add("--starts", type=int, metavar="N", help="run from N points and keep the best (default: 1)")
     add("--seed", type=int, metavar="N", help="for the starts and the samples (default: 0)")
-    add("--engine", metavar="NAME", help="auto (default), kernel, piqp, clarabel or gurobi")
+    add("--engine", metavar="NAME", help="auto (default), kernel, highs, piqp, clarabel or gurobi")
     add("--threads", type=int, metavar="N", help="default: one for each core or MPI rank")
     add("--relax-integers", action="store_true", help="treat integer variables as continuous")
     add("--cvar", type=float, metavar="ALPHA", help="optimise the worst 1 - ALPHA of the scenarios")

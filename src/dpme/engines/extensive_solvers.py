@@ -14,8 +14,8 @@ from dpme.engines.batch import Engine
 from dpme.engines.clarabel import ClarabelEngine
 from dpme.engines.extensive import Extensive
 from dpme.engines.guards import NearBoundsFirst
-from dpme.engines.highs import HighsEngine
 from dpme.engines.selection import FEWEST_FOR_KERNEL
+from dpme.engines.simplex import HighsEngine
 from dpme.engines.two_stage import TwoStage, TwoStageSolution
 from dpme.model.fields import Array
 from dpme.support.memory import fits

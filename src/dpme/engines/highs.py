@@ -1,13 +1,11 @@
-"""HiGHS: for single linear and integer programs, and as an engine of last resort."""
+"""HiGHS, one linear or integer program at a time."""
 
-import contextlib
-import math
+import threading
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
-from dpme.engines.batch import Batch, Solution, column
-from dpme.engines.compressed import Compressed
 from dpme.model.fields import Array, Index, Mask
 
 Status = Literal["optimal", "infeasible", "unbounded", "stopped", "interrupted", "failed"]
@@ -28,7 +26,9 @@ class Highs:
         import highspy
 
         self._library, self._highs = highspy, highspy.Highs()
-        self.configure(output_flag=False, **options)
+        # HiGHS gives each thread that calls it a pool of its own.
+        threads = int(threading.current_thread() is not threading.main_thread())
+        self.configure(**{"output_flag": False, "threads": threads} | options)
 
     def configure(self, **options: Any) -> None:
         for name, value in options.items():
@@ -56,8 +56,10 @@ class Highs:
         index = A.indptr[:-1].astype(np.int32), A.indices.astype(np.int32)
         self._highs.addRows(len(row_bounds[0]), *row_bounds, len(A.data), *index, A.data)
 
-    def change_cost(self, c: Array) -> None:
-        self._highs.changeColsCost(len(c), np.arange(len(c), dtype=np.int32), c)
+    def change_cost(self, c: Array, index: Index | None = None) -> None:
+        """Of the variables `index`, or of all."""
+        index = np.arange(len(c)) if index is None else index
+        self._highs.changeColsCost(len(c), index.astype(np.int32), c)
 
     def change_bounds(self, cols: Index, bounds: Limits) -> None:
         if len(cols):
@@ -68,20 +70,45 @@ class Highs:
         _, exists, ray = self._highs.getDualRay()  # type: ignore[attr-defined]
         return np.array(ray) if exists else np.zeros(self._highs.getNumRow())
 
-    def solve(self, is_interruptible: bool = False) -> Status:
-        """An interruptible solve runs in a thread of its own, which short ones cannot afford."""
-        if is_interruptible:
-            self._highs.HandleKeyboardInterrupt = True
-            with contextlib.redirect_stdout(None):  # It announces the interrupt there.
-                self._highs.solve()
-        else:
-            self._highs.run()
+    def change_row_bounds(self, rows: Index, bounds: Limits) -> None:
+        if len(rows):
+            self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), *bounds)
+
+    @property
+    def basis(self) -> Any:
+        return self._highs.getBasis()
+
+    def start_from(self, basis: Any) -> None:
+        if basis.valid:
+            self._highs.setBasis(basis)
+
+    def listen(self, hear: Callable[[Any, Array | None], bool]) -> None:
+        """During a search for integers, `hear` gets HiGHS's figures, and any better point.
+
+        It answers whether to stop. It must not raise, since HiGHS calls it.
+        """
+
+        def on_check(event: Any) -> None:
+            event.data_in.user_interrupt = hear(event.data_out, None)
+
+        def on_point(event: Any) -> None:
+            hear(event.data_out, np.array(event.data_out.mip_solution))
+
+        self._highs.cbMipInterrupt.subscribe(on_check)
+        self._highs.cbMipImprovingSolution.subscribe(on_point)
+
+    def solve(self) -> Status:
+        """By `run`, since highspy's `solve` takes a lock that all its objects share."""
         known = self._library.HighsModelStatus
+        if self._highs.run() == self._library.HighsStatus.kError:
+            self.configure(threads=0)  # This thread may have a pool of another size already.
+            self._highs.run()
         statuses: dict[Any, Status] = {
             known.kOptimal: "optimal",
             known.kInfeasible: "infeasible",
             known.kUnbounded: "unbounded",
             known.kTimeLimit: "stopped",
+            known.kSolutionLimit: "stopped",
             known.kInterrupt: "interrupted",
         }
         return statuses.get(self._highs.getModelStatus(), "failed")
@@ -108,6 +135,10 @@ class Highs:
         return bool(self._highs.getSolution().value_valid)
 
     @property
+    def objective(self) -> float:
+        return float(self._highs.getObjectiveValue())
+
+    @property
     def integer_bound(self) -> float:
         return float(self._highs.getInfoValue("mip_dual_bound")[1])
 
@@ -115,29 +146,3 @@ class Highs:
         """The variables, and the rows' multipliers."""
         found = self._highs.getSolution()
         return np.array(found.col_value), np.array(found.row_dual)
-
-
-class HighsEngine:
-    """The simplex method, for LPs that defeat the interior-point methods."""
-
-    name = "highs"
-
-    def __init__(self, seconds: float = math.inf) -> None:
-        self._seconds = seconds
-
-    def solve(self, batch: Batch) -> Solution:
-        solution = Solution.empty(batch)
-        if batch.pattern.cones or batch.h.any():
-            return solution
-        A, highs = (
-            Compressed.of_rows(batch, np.ones(batch.pattern.m, dtype=bool)),
-            Highs(time_limit=self._seconds, **EXACT),
-        )
-        for s in range(batch.count):
-            bounds = column(batch.lo, s), column(batch.hi, s)
-            rows = column(batch.row_lo, s), column(batch.row_hi, s)
-            highs.load(column(batch.c, s), A.fill(column(batch.a, s)), bounds, rows)
-            if highs.solve() == "optimal":
-                solution.v[:, s], solution.dual[:, s] = highs.solution()
-                solution.solved[s] = True
-        return solution

@@ -1,17 +1,33 @@
 """Which engines solve a problem's subproblems, and in which order."""
 
+from collections.abc import Callable
+
+import numpy as np
+
 from dpme.engines import compile_kernel
 from dpme.engines.batch import Batch, Engine, Pattern, Solution
 from dpme.engines.clarabel import ClarabelEngine
 from dpme.engines.guards import Checked, NearBoundsFirst
-from dpme.engines.highs import HighsEngine
 from dpme.engines.piqp import PiqpEngine
+from dpme.engines.simplex import HighsEngine
 from dpme.errors import ModelError
 
-ENGINES = ("auto", "kernel", "piqp", "clarabel", "gurobi")
+ENGINES = ("auto", "kernel", "highs", "piqp", "clarabel", "gurobi")
 
 FEWEST_FOR_KERNEL = 9
 """With fewer scenarios most lanes are idle, and loading the kernel outweighs a whole solve."""
+
+_FEWEST_ENTRIES_FOR_TRIAL, _TRIAL = 1000, 16
+"""So many LPs are tried with the simplex method, unless they are too small for it to win."""
+_SIMPLEX_WORK, _PIVOT_WORK, _PIQP_WORK = (50.0, 0.07), (3.0, 0.004), (200.0, 1.0)
+"""About the microseconds for a program or a pivot, and for each of the program's entries."""
+_KERNEL_WORK = (0.004, 0.035)
+"""The same for each update of the kernel's factor, and for each of its entries."""
+_CLEARLY = 0.7
+"""The simplex method must need less than this share of the work. Interior points give central
+multipliers, whose cuts are better."""
+SIMPLEX_CHUNK = 128
+"""The first of so many programs starts cold."""
 
 
 def require_engine(name: object) -> None:
@@ -19,21 +35,41 @@ def require_engine(name: object) -> None:
         raise ModelError(f"engine is {name!r}, but must be one of {', '.join(ENGINES)}.")
 
 
-def choose(name: str, pattern: Pattern, count: int) -> tuple[str, str]:
-    """The engine for `count` programs, and the reason."""
+def choose(
+    name: str, pattern: Pattern, count: int, trial: Callable[[int], Batch] | None = None
+) -> tuple[str, str]:
+    """The engine for `count` programs, and the reason. `trial` poses up to so many of them."""
     if pattern.cones:
         if name not in ("auto", "clarabel"):
             raise ModelError(f"engine={name!r} cannot take conic constraints. Use 'clarabel'.")
         return "clarabel", "the recourse has cones"
+    if name == "highs" and len(pattern.h_rows):
+        return "piqp", "the simplex method takes no quadratic costs"
     if name not in ("auto", "kernel"):
         return name, "as asked"
+    entries = len(pattern.a_rows) + pattern.n + pattern.m
+    engine, reason, work = _interior(name, pattern, count, entries)
+    is_tried = name == "auto" and entries >= _FEWEST_ENTRIES_FOR_TRIAL and not len(pattern.h_rows)
+    room = _CLEARLY * work - _SIMPLEX_WORK[0] - _SIMPLEX_WORK[1] * entries
+    if trial and is_tried and room > 0:
+        cold, *warm = HighsEngine().solve_counting(trial(_TRIAL))[1]
+        pivots = cold / min(count, SIMPLEX_CHUNK) + float(np.mean(warm or 0))
+        if pivots * (_PIVOT_WORK[0] + _PIVOT_WORK[1] * entries) < room:
+            return "highs", f"a trial took {pivots:.0f} pivots a scenario"
+    return engine, reason
+
+
+def _interior(name: str, pattern: Pattern, count: int, entries: int) -> tuple[str, str, float]:
+    """The better interior-point engine, the reason, and its work on one program."""
+    by_piqp = _PIQP_WORK[0] + _PIQP_WORK[1] * entries
     if name == "auto" and count < FEWEST_FOR_KERNEL:
-        return "piqp", "there are too few scenarios to batch"
+        return "piqp", "there are too few scenarios to batch", by_piqp
     from dpme.engines.kernel.symbolic import plan_for, suits_kernel
 
-    if plan_for(pattern) is None or (name == "auto" and not suits_kernel(pattern)):
-        return "piqp", "the subproblems are too large or too dense for the kernel"
-    return "kernel", "as asked" if name == "kernel" else "many LPs or QPs share one pattern"
+    if (plan := plan_for(pattern)) is None or (name == "auto" and not suits_kernel(pattern)):
+        return "piqp", "the subproblems are too large or too dense for the kernel", by_piqp
+    work = _KERNEL_WORK[0] * len(plan.left) + _KERNEL_WORK[1] * (plan.entries + plan.unknowns)
+    return "kernel", "as asked" if name == "kernel" else "many LPs or QPs share one pattern", work
 
 
 def chain(name: str, conic: bool, checked: bool = True) -> list[Engine]:

@@ -12,7 +12,7 @@ import numpy as np
 from dpme.engines.batch import Batch
 from dpme.engines.extensive import Extensive
 from dpme.engines.extensive_solvers import Limits, ways
-from dpme.engines.highs import HighsEngine
+from dpme.engines.simplex import HighsEngine
 from dpme.engines.two_stage import TwoStage, TwoStageSolution
 from dpme.model import risk_cuts
 from dpme.model.canonical import First, Second
