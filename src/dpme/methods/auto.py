@@ -72,7 +72,7 @@ class Auto(Builtin):
         )
 
     def _solve(self, context: Context) -> Outcome:
-        has_integers = context.model.first.integer.any()
+        has_integers = context.structure.has(*INTEGERS)
         if context.model.scenario_count is not None:
             tol = context.tol if has_integers else max(context.tol, tolerances.PROOF)
             return _solve(context, tol, self.effort)

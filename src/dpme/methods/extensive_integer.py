@@ -1,75 +1,236 @@
-"""HiGHS on the extensive form, for linear problems with more integers than scenarios.
+"""The extensive form of a problem with integers, where decomposition would gain little.
 
-Decomposition saves little there, while a library's cutting planes and heuristics gain much.
+That is so with many integers beside the scenarios, where HiGHS's cutting planes and heuristics gain
+much. It is also so where an integer recourse reads continuous entries of x: no cut is then exact.
 """
 
+import math
+import queue
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dpme.engines.compressed import Compressed
+from dpme.engines import selection
+from dpme.engines.branching import Branching
 from dpme.engines.extensive import Extensive
-from dpme.engines.highs import Highs
+from dpme.engines.highs import EXACT, Highs, Status
+from dpme.engines.highs_integer import IntegerPrograms, is_linear
+from dpme.errors import InfeasibleError
+from dpme.master.cuts import Point
 from dpme.methods.route import Attempt, Route
 from dpme.methods.tree.incumbents import Incumbents
 from dpme.model.canonical import Second
+from dpme.model.fields import Array
 from dpme.model.ranges import rounded
-from dpme.model.structure import Feature
+from dpme.model.structure import CONES, CONVEX, INTEGERS, QUADRATIC
 from dpme.protocol.context import Context, Halt
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
+from dpme.recourse.integers import entries_read
 
-_MOST_ENTRIES = 2e6
+_MOST_ENTRIES, _SAMPLE_ENTRIES = 2e6, 2e4
+"""A larger problem with no other way to a good point gets that of a sample of the second size."""
 _FEWEST_INTEGERS = 20
 """The tree is quick with fewer, whatever the scenarios."""
-_MARGIN = 0.9
+_MARGIN = 0.98
 """Of the tolerance, so that our own value of HiGHS's point still meets it."""
-_FEASIBILITY = 1e-8
-
-
-def suits_library(context: Context) -> bool:
-    first, second, facts = context.model.first, context.model.second, context.recourse.facts
-    if not isinstance(second, Second) or context.model.share is not None or facts.is_engine_chosen:
-        return False
-    is_linear = not (first.P.nnz or first.cones or second.Q.nnz or second.cones)
-    is_small = facts.count * facts.entries <= _MOST_ENTRIES
-    is_hard = first.integer.sum() >= max(facts.count, _FEWEST_INTEGERS)
-    return bool(is_linear and is_small and is_hard and has_extensive_form(second))
-
-
-def solve_by_library(context: Context, incumbents: Incumbents) -> None:
-    """Hand its point and its bound to the oracle. The tree takes over if they leave a gap."""
-    first, second, units = context.model.first, context.model.second, context.recourse.facts.units
-    assert isinstance(second, Second)
-    context.listener.say("HiGHS on the extensive form, as there are more integers than scenarios")
-    lo, hi = rounded(first.x_lo, first.x_hi, first.integer)
-    scaled = ScaledProblem(replace(first, x_lo=lo, x_hi=hi), second, units, context.model.offset)
-    batch, unit = Extensive(scaled.program).batch, scaled.unit / len(second)
-    offset = (scaled.program.constant + scaled.program.offset) * len(second)
-
-    seconds = max(context.seconds_left(), 0)
-    gaps = {"mip_rel_gap": _MARGIN * context.tol, "mip_abs_gap": 0.0}
-    highs = Highs(time_limit=seconds, mip_feasibility_tolerance=_FEASIBILITY, **gaps)
-    A = Compressed.of_rows(batch, np.ones(batch.pattern.m, dtype=bool)).fill(batch.a[:, 0])
-    integer = np.append(first.integer, np.zeros(batch.pattern.n - len(lo), dtype=bool))
-    bounds = (batch.lo[:, 0], batch.hi[:, 0]), (batch.row_lo[:, 0], batch.row_hi[:, 0])
-    highs.load(batch.c[:, 0], A, *bounds, integer, offset)
-    with context.clock.phase("extensive"):
-        status = highs.solve(is_interruptible=True)
-    if status not in ("optimal", "stopped", "interrupted"):
-        return
-    context.oracle.prove(highs.integer_bound * unit - context.model.offset)
-    if highs.has_point:
-        watch, context.oracle.watch = context.oracle.watch, None  # Score it even out of time.
-        incumbents.evaluate(scaled.point(highs.solution()[0][: len(lo)]))
-        context.oracle.watch = watch
-    if status != "optimal":
-        raise Halt("time_limit" if status == "stopped" else "interrupted")
+_AGREEMENT = 0.1
+"""Of the tolerance: how near that value must be to HiGHS's for its bound to count."""
+_MILD_STRAIN, _STRICT = 100.0, 1e-8
+"""Above this strain, HiGHS's tolerance for integers and rows is tightened from its own 1e-6."""
+_NODES_FOR_A_POINT = 200
+"""For a search that can prove nothing."""
+_SEARCH_SHARE = 0.9
+"""Of the time left. The rest is for scoring the point with the scenarios' integer programs."""
+_BRANCHING_WORK, _NODE_WORK = 1e6, 300
+"""Entries in all rounds of our own branching, and what a round costs beyond its entries."""
 
 
 def _run(attempt: Attempt) -> None:
-    context = attempt.context
-    if context.is_first_start and not attempt.must_prove and suits_library(context):
-        solve_by_library(context, attempt.incumbents)
+    """Hand a point and a bound to the oracle. The tree takes over if they leave a gap."""
+    context, incumbents = attempt.context, attempt.incumbents
+    first, second, facts = context.model.first, context.model.second, context.recourse.facts
+    if not isinstance(second, Second) or context.model.share is not None:
+        return
+    has_integers = context.structure.has(*INTEGERS)
+    if not (context.is_first_start and has_integers and has_extensive_form(second)):
+        return
+    read, is_small = entries_read(second), facts.count * facts.entries <= _MOST_ENTRIES
+    choices = np.log2(np.maximum(first.x_hi - first.x_lo, 0) + 1)[read].sum()
+    is_plain = not (facts.is_engine_chosen or context.structure.has(*CONES, *QUADRATIC))
+    if second.integer is None:
+        is_hard = first.integer.sum() >= max(facts.count, _FEWEST_INTEGERS)
+        if is_plain and is_small and is_hard and not attempt.must_prove:
+            _Form(context, incumbents, second).solve("there are more integers than scenarios")
+    elif (first.integer | (first.x_lo == first.x_hi))[read].all():
+        if is_plain and is_small and choices >= _FEWEST_INTEGERS:
+            _Form(context, incumbents, second).solve("both stages have many integers")
+    elif is_small:
+        form = _Form(context, incumbents, second)
+        if not form.solve("the integer recourse depends on continuous variables"):
+            form.branch()
+    else:
+        count = min(max(int(_SAMPLE_ENTRIES / facts.entries), 2), len(second))
+        drawn = context.rng.choice(len(second), count, p=second.prob / second.prob.sum())
+        sample = second.take(drawn, np.full(count, second.prob.sum() / count))
+        _Form(context, incumbents, sample).solve("a first point is needed")
 
 
-EXTENSIVE_INTEGER = Route(frozenset({Feature.FIRST_INTEGERS, Feature.RISK}), _run)
+EXTENSIVE_INTEGER = Route(CONVEX | INTEGERS, _run)
+
+
+class _Form:
+    """The batch's objective, with `_constant` added, is the model's in units of `_unit`."""
+
+    def __init__(self, context: Context, incumbents: Incumbents, second: Second) -> None:
+        self._context, self._incumbents, model = context, incumbents, context.model
+        self._is_sample, count = second is not model.second, len(second)
+        lo, hi = rounded(model.first.x_lo, model.first.x_hi, model.first.integer)
+        first, units = replace(model.first, x_lo=lo, x_hi=hi), context.recourse.facts.units
+        self._scaled = scaled = ScaledProblem(first, second, units, model.offset)
+        self._batch, self._scales = Extensive(scaled.program).batch, scaled.scales
+        self._unit = scaled.unit / count
+        self._constant = (scaled.program.constant + scaled.program.offset) * count
+
+        self._has_integer_recourse = second.integer is not None
+
+    def solve(self, reason: str) -> bool:
+        """By HiGHS. Return whether its answer holds."""
+        if not is_linear(self._batch):
+            return False
+        context, programs = self._context, IntegerPrograms(self._batch, self._scales, self._unit)
+        proves = programs.is_trusted and not self._is_sample
+        form = "a sample's" if self._is_sample else "the"
+        context.listener.say(f"HiGHS on {form} extensive form, as {reason}")
+        highs = Highs(threads=context.threads, mip_rel_gap=_MARGIN * context.tol, mip_abs_gap=0.0)
+        if programs.strain > _MILD_STRAIN:
+            highs.configure(mip_feasibility_tolerance=_STRICT)
+        if not proves:
+            highs.configure(mip_max_nodes=_NODES_FOR_A_POINT)
+        programs.load(highs, 0, self._constant)
+        status = self._run(highs, programs, proves)
+        if status == "infeasible" and proves and self._has_integer_recourse:
+            highs = Highs(presolve="off", mip_max_improving_sols=1)
+            programs.load(highs, 0, self._constant)
+            status, proves = self._run(highs, programs, proves=False), False
+            if status == "infeasible" and self._incumbents.best is None:
+                raise _infeasible()
+
+        holds = False
+        if status in ("optimal", "stopped", "interrupted") and highs.has_point:
+            point = self._evaluate(programs.scaled(_exact(programs, highs.solution()[0])))
+            value, bound = self._figures(programs, highs.objective, highs.integer_bound)
+            if holds := proves and self._confirms(point, value, bound):
+                context.oracle.prove(bound)
+        if status == "interrupted":
+            raise Halt("interrupted")
+        if status == "stopped" and (proves or context.seconds_left() <= 0):
+            raise Halt("time_limit")
+        if not (holds or self._is_sample):
+            context.listener.say("HiGHS proves nothing here that can be confirmed")
+        return holds
+
+    def branch(self) -> None:
+        """By our own branch and bound, which takes what HiGHS cannot, if it is small."""
+        context, batch, p = self._context, self._batch, self._batch.pattern
+        context.listener.say("branch and bound on the extensive form")
+        engines = selection.chain("highs" if is_linear(batch) else "piqp", bool(p.cones))
+        found, rounds = Branching(engines, batch, self._scales, 1.0), 0
+        most = _BRANCHING_WORK / (_NODE_WORK + len(p.a_rows) + p.n + p.m)
+
+        def is_due(_: object) -> bool:
+            nonlocal rounds
+            rounds, value, bound = rounds + 1, found.value[0], found.bound[0]
+            allowed = _MARGIN * context.tol * abs(value + self._constant)
+            is_over = value < math.inf and value - bound <= allowed
+            is_lost = rounds > 1 and bound == -math.inf  # The tree tells what is unbounded.
+            return bool(is_over or is_lost or rounds > most or context.seconds_left() <= 0)
+
+        with context.clock.phase("extensive"):
+            found.search(is_due)
+        if found.bound[0] == math.inf and self._incumbents.best is None:
+            raise _infeasible()
+        if found.best.solved[0]:
+            self._evaluate(found.best.v[:, 0])
+        bound = (found.bound[0] + self._constant) * self._unit - context.model.offset
+        if bound < math.inf:
+            context.oracle.prove(bound)
+
+    def _run(self, highs: Highs, programs: IntegerPrograms, proves: bool) -> Status:
+        """HiGHS has a thread of its own, so that this one can keep the history and hear Ctrl-C."""
+        context, stop, rows = self._context, threading.Event(), queue.SimpleQueue[Any]()
+        share = _SEARCH_SHARE if self._has_integer_recourse else 1.0
+        highs.configure(time_limit=share * max(context.seconds_left(), 0))
+        best, told = None, 0
+
+        def hear(now: Any, point: Array | None) -> bool:
+            nonlocal best, told
+            if point is not None or now.mip_node_count > 2 * told:
+                best, told = best if point is None else point, now.mip_node_count
+                rows.put((best, now.mip_primal_bound, now.mip_dual_bound, told))
+            return stop.is_set()
+
+        highs.listen(hear)
+        with context.clock.phase("extensive"), ThreadPoolExecutor(1) as pool:
+            running = pool.submit(highs.solve)
+            running.add_done_callback(lambda _: rows.put(None))
+            try:
+                for point, value, bound, nodes in iter(rows.get, None):
+                    figures = self._figures(programs, value, bound if proves else -math.inf)
+                    self._record(None if point is None else programs.scaled(point), *figures, nodes)
+            except (Halt, KeyboardInterrupt):
+                return "interrupted"
+            finally:
+                stop.set()
+        return running.result()
+
+    def _figures(self, programs: IntegerPrograms, *values: float) -> list[float]:
+        """Objectives of HiGHS's, as those of the canonical form."""
+        unit = self._unit / float(programs.cost_factor[0])
+        return [value * unit - self._context.model.offset for value in values]
+
+    def _record(self, v: Array | None, value: float, bound: float, nodes: int) -> None:
+        if self._is_sample:
+            return
+        context, size = self._context, abs(value + self._context.model.offset)
+        gap = (value - bound) / size if 0 < size < math.inf else math.inf
+        columns = {"gamma": 0.0, "scenarios": context.recourse.facts.count, "bound": bound}
+        context.record(None if v is None else self._x(v), value, **columns, gap=gap, nodes=nodes)
+
+    def _x(self, v: Array) -> Array:
+        x = self._scaled.point(v)
+        return np.where(self._context.model.first.integer, np.round(x), x)
+
+    def _evaluate(self, v: Array) -> Point | None:
+        oracle = self._context.oracle
+        watch, oracle.watch = oracle.watch, None  # Score it even out of time.
+        try:
+            return self._incumbents.evaluate(self._x(v))
+        finally:
+            oracle.watch = watch
+
+    def _confirms(self, point: Point | None, value: float, bound: float) -> bool:
+        """Our value of HiGHS's point is as low as its own, and no point is below its bound."""
+        context, best = self._context, self._incumbents.best
+        if point is None or best is None or not context.oracle.is_feasible(point):
+            return False
+        noise = _AGREEMENT * context.tol * context.precision.gap_divisor(point)
+        least = point.objective - float(point.sweep.errors.sum()) * self._has_integer_recourse
+        return least <= value + noise and bound <= best.objective + noise
+
+
+def _exact(programs: IntegerPrograms, point: Array) -> Array:
+    """With its integers rounded and the rest solved again, since an integer recourse may jump
+    where x misses a row by HiGHS's tolerance."""
+    highs = Highs(**EXACT)
+    programs.load(highs, 0, fixed=point)
+    return highs.solution()[0] if highs.solve() == "optimal" else point
+
+
+def _infeasible() -> InfeasibleError:
+    return InfeasibleError(
+        "No first-stage decision has a recourse with whole integers in every scenario. "
+        "Relax an integer, or let a row be missed at a penalty."
+    )

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpme.engines.batch import Batch, triplets
+from dpme.engines.highs_integer import Scales
 from dpme.engines.two_stage import TwoStage, TwoStageSolution
 from dpme.model.canonical import First, Second
 from dpme.model.cones import cone_rows
@@ -100,6 +101,17 @@ class ScaledProblem:
             0.0 if units.has_steep_recourse else 1.0,
             *self.links.entries(units.y, weight / self.unit),
         )
+
+    @property
+    def scales(self) -> Scales:
+        """Of the batch that `Extensive` makes of a linear program, in which x is free."""
+        units, count, own = self._units, len(self._second), self._second.integer
+        of_y = np.zeros(len(units.y), dtype=bool)  # A risk measure may have added some.
+        if own is not None:
+            of_y[: len(own)] = own
+        first_rows = np.append(self.links.units, units.first_rows)
+        pairs = (units.x, units.y), (first_rows, units.second_rows), (self._first.integer, of_y)
+        return Scales(*(np.append(one, np.tile(each, count)) for one, each in pairs))
 
     def point(self, scaled: Array) -> Array:
         first, own = self._first, slice(self._size)

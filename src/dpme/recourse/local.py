@@ -16,7 +16,7 @@ from typing import SupportsIndex, TypeVar
 import numpy as np
 
 from dpme.engines import selection
-from dpme.engines.batch import Engine
+from dpme.engines.batch import Batch, Engine
 from dpme.engines.rescue import Shortfall, Unsolvable, solve_all
 from dpme.errors import (
     DPMEError,
@@ -31,6 +31,7 @@ from dpme.model.risk import Reweighting, among
 from dpme.model.solved import Solved
 from dpme.model.structure import Structure
 from dpme.recourse.feasibility import FeasibilityCuts
+from dpme.recourse.integers import IntegerScenarios
 from dpme.recourse.subproblems import Answers, Posed, Subproblems
 from dpme.recourse.sums import Place, Terms, add_up, hinged
 from dpme.recourse.sweep import Facts, Query, StoredRecourse, Sweep, SweepFailure, Watch, deepest
@@ -45,7 +46,7 @@ _LIBRARY_CHUNK = 64
 """A library is so much slower that its chunks must be short to keep the clock in view."""
 _CHUNKS_WANTED = 48
 """Enough to keep 16 threads evenly busy."""
-_LANE_BLOCK = 16
+_LANE_BLOCK, _SIMPLEX_CHUNKS = 16, 4
 _T = TypeVar("_T")
 
 
@@ -57,6 +58,9 @@ def core_count() -> int:
 def _chunk_size(engine: str, entries: int, count: int) -> int:
     """Long chunks spend less time holding Python's lock, so they grow once there are plenty."""
     least = _CHUNK_ENTRIES // entries
+    if engine == "highs":  # Each chunk starts cold, so there are few.
+        longest = min(selection.SIMPLEX_CHUNK, _LANE_BLOCK * least + 1)
+        return min(max(-(-count // _SIMPLEX_CHUNKS), _LANE_BLOCK), longest)
     if engine != "kernel":
         return max(1, min(least // _LANE_BLOCK, _LIBRARY_CHUNK))
     size = min(max(count // _CHUNKS_WANTED, least), 8 * least)
@@ -109,7 +113,8 @@ class LocalRecourse(StoredRecourse):
         units = units or find_units(setup.model.first, second)
         self._subproblems = sub = Subproblems(second, units)
         self._feasibility = FeasibilityCuts(sub)
-        name, reason = selection.choose(setup.engine, sub.exact, self._place.total)
+        trial = None if second.concave else self._trial
+        name, reason = selection.choose(setup.engine, sub.exact, self._place.total, trial)
         began = time.perf_counter()
         self._engines = selection.chain(name, conic=bool(second.cones))
         entries = sum(getattr(second, name).nnz for name in "WTDQ") + sub.exact.n + sub.exact.m
@@ -126,18 +131,28 @@ class LocalRecourse(StoredRecourse):
             loading_seconds=time.perf_counter() - began,
         )
         self._chunk = _chunk_size(name, entries + len(units.x), len(second))
+        self._integers = None
+        if second.integer is not None:
+            if setup.model.scenario_count is None:
+                raise ModelError(
+                    "A problem with integers needs fixed scenarios, and this problem has a "
+                    "sampler. Draw them first, with problem.sample(1000)."
+                )
+            self._integers = IntegerScenarios(sub, self._engines, self._chunk, setup.threads)
 
     def _require_separable(self) -> None:
         if self._second.links is not None:
             raise not_separable()
 
     def sums(self, query: Query, watch: Watch | None) -> Sweep:
+        self._solve_integers(query, watch)
         chunks = self._map(lambda span: add_up(self._terms(span, query), self._place), watch)
         return sum(chunks, next(chunks))
 
     def outcomes(self, query: Query, watch: Watch | None) -> tuple[Array, Array]:
         require_memory(8.0 * len(self._second) * len(query.x), "A risk measure's gradients")
         self._kept = []
+        self._solve_integers(query, watch)
         self._kept = list(self._map(lambda span: self._terms(span, query), watch))
         values, prob = zip(*((terms.value, terms.prob) for terms in self._kept), strict=True)
         return np.concatenate(values), np.concatenate(prob)
@@ -185,13 +200,33 @@ class LocalRecourse(StoredRecourse):
                     f"{deepest(self._feasibility.cuts(span, shortfall, self._describe))[0].place}. "
                     "Choose another x, or let the row be missed at a penalty."
                 )
-            return use(Solved(self._second, span, x, answers.value, answers.y, answers.dual))
+            y, integer = answers.y, self._second.integer
+            if integer is not None:  # Scaling has left them a rounding error off.
+                y[integer] = y[integer].round()
+            return use(Solved(self._second, span, x, answers.value, y, answers.dual))
 
+        self._solve_integers(Query(x), None)
+        if self._integers is not None:
+            self._integers.require_finished(lambda k: int(self._number(np.asarray(k))))
         return list(self._map(work, None))
 
     def violation_at_rest(self, x: Array) -> float:
         y = np.zeros((len(self.facts.units.y), 1))
         return max(self._map(lambda span: self._subproblems.violation(span, x, y), None))
+
+    def _trial(self, count: int) -> Batch:
+        """Some subproblems, at a point of the usual size."""
+        first, sub = self._setup.model.first, self._subproblems
+        x = np.clip(sub.units.x / 2, first.x_lo, first.x_hi)
+        return sub.pose(slice(0, min(count, len(self._second))), Query(x)).batch
+
+    def _solve_integers(self, query: Query, watch: Watch | None) -> None:
+        try:
+            if self._integers is not None:
+                self._integers.solve(query, watch)
+        except Unsolvable as failure:
+            posed = self._subproblems.pose(slice(failure.program, failure.program + 1), query)
+            raise self._explain(Unsolvable(0, failure.ray), posed) from None
 
     @cached_property
     def _envelope_engines(self) -> list[Engine]:
@@ -220,7 +255,10 @@ class LocalRecourse(StoredRecourse):
         posed = self._subproblems.pose(span, query)
         engines = self._engines if query.gamma is None else self._envelope_engines
         try:
-            solution, shortfall = solve_all(engines, posed.batch, posed.shift)
+            if self._integers is None:
+                solution, shortfall = solve_all(engines, posed.batch, posed.shift)
+            else:
+                solution, shortfall = self._integers.solutions(span)
         except Unsolvable as failure:
             raise self._explain(failure, posed) from None
         if shortfall is not None and query.gamma is not None:
@@ -256,9 +294,9 @@ class LocalRecourse(StoredRecourse):
     def _number(self, position: Index) -> Index:
         return self._place.offset + position if self._numbers is None else self._numbers[position]
 
-    def _describe(self, position: SupportsIndex, row: SupportsIndex) -> str:
-        name = self._setup.model.names.of("second_rows", int(row))
-        return f"scenario {self._number(np.asarray(position))}, at {name}"
+    def _describe(self, position: SupportsIndex, row: SupportsIndex | None) -> str:
+        name = "" if row is None else f", at {self._setup.model.names.of('second_rows', int(row))}"
+        return f"scenario {self._number(np.asarray(position))}{name}"
 
     def _explain(self, failure: Unsolvable, posed: Posed) -> DPMEError:
         position = posed.span.start + failure.program
