@@ -142,8 +142,15 @@ class Blocks:
 
     def get(self, field: str, index: Index | slice) -> Array:
         """Some entries of one of the blocks' own fields, as (entries, S)."""
-        lanes = self._views[field][:, index].transpose(1, 0, 2)
-        return lanes.reshape(len(lanes), self._blocks * WIDTH)[:, : self._count]
+        return self.by_scenario(self._views[field][:, index])
+
+    def copy_of(self, field: str) -> Array:
+        """As (blocks, entries, lanes)."""
+        return self._views[field].copy()
+
+    def by_scenario(self, lanes: Array) -> Array:
+        shape = lanes.shape[1], self._blocks * WIDTH
+        return lanes.transpose(1, 0, 2).reshape(shape)[:, : self._count]
 
     def put(
         self, field: str, index: Index | slice, values: Array, spare: float | None = None

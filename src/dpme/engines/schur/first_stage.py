@@ -1,7 +1,8 @@
 """The first stage's share of the interior-point method, in dense algebra.
 
 As in the kernel, each row that is not an equality has a variable for its activity, and each bound,
-sign * v - limit = s, has a slack s and a multiplier z. The activities are eliminated.
+sign * v - limit = s, has a slack s and a multiplier z. The activities are eliminated, so the
+Newton system's unknowns are x and minus the rows' multipliers.
 
 The scenarios see only the border: x, and then minus the multipliers of the linking rows. Their
 sums are for the same places, which are the gradient by x and the activities of those rows.
@@ -20,123 +21,132 @@ from dpme.model.fields import Array, Index
 
 
 class FirstStage:
+    """`u` holds x, minus the multipliers, and then the activities."""
+
     def __init__(self, batch: Batch, linking: Index, reach: float, price: float) -> None:
         """Start `reach` inside the bounds, with multipliers that suit costs of this size."""
         p = batch.pattern
-        self.n, self._ranged = p.n, np.flatnonzero(~p.is_equality)
-        self._linking, self._places = linking, np.append(np.arange(p.n), p.n + linking)
-        self._c, self._A, self._H = batch.c[:, 0], np.zeros((p.m, p.n)), np.zeros((p.n, p.n))
-        self._A[p.a_rows, p.a_cols] = batch.a[:, 0]
-        self._H[p.h_rows, p.h_cols] = self._H[p.h_cols, p.h_rows] = batch.h[:, 0]
-        self._target = np.where(p.is_equality, batch.row_lo[:, 0], 0)
-        lo = np.append(batch.lo[:, 0], batch.row_lo[self._ranged, 0])
-        hi = np.append(batch.hi[:, 0], batch.row_hi[self._ranged, 0])
+        self._n, self._size, ranged = p.n, p.n + p.m, np.flatnonzero(~p.is_equality)
+        self._ranged, self._activities = p.n + ranged, slice(self._size, None)
+        self._places = np.append(np.arange(p.n), p.n + linking)
+        self._border_block = (
+            np.ix_(self._places, self._places) if len(linking) else np.s_[: p.n, : p.n]
+        )
+        self._K0 = K0 = np.zeros((self._size, self._size))
+        K0[p.n + p.a_rows, p.a_cols] = K0[p.a_cols, p.n + p.a_rows] = batch.a[:, 0]
+        K0[p.h_rows, p.h_cols] = K0[p.h_cols, p.h_rows] = batch.h[:, 0]
+        self._A_size = np.abs(K0[p.n :, : p.n])
+        self._cost = np.append(batch.c[:, 0], -np.where(p.is_equality, batch.row_lo[:, 0], 0))
+
+        free = np.full(p.m, np.inf)
+        lo = np.concatenate([batch.lo[:, 0], -free, batch.row_lo[ranged, 0]])
+        hi = np.concatenate([batch.hi[:, 0], free, batch.row_hi[ranged, 0]])
         below, above = np.flatnonzero(np.isfinite(lo)), np.flatnonzero(np.isfinite(hi))
         self._owner, self._limit = np.append(below, above), np.append(lo[below], -hi[above])
         self._limit -= LOOSENED * (1 + np.abs(self._limit))
         self._sign = np.repeat([1.0, -1.0], [len(below), len(above)])
 
-        margin = np.minimum((hi - lo) / 2, reach)
-        self.v, self.dual = np.minimum(np.maximum(lo + margin, 0), hi - margin), np.zeros(p.m)
-        self._s = np.maximum(self._sign * self.v[self._owner] - self._limit, FIRST_SLACK * reach)
-        price *= FIRST_PRODUCT
+        margin, price = np.minimum((hi - lo) / 2, reach), FIRST_PRODUCT * price
+        self._u = np.minimum(np.maximum(lo + margin, 0), hi - margin)
+        self._s = np.maximum(self._sign * self._u[self._owner] - self._limit, FIRST_SLACK * reach)
         self._z, self.degree, self._cones = price * reach / self._s, len(self._s), None
         if p.cones:
-            self._conic = np.arange(p.m - cone_rows(p.cones), p.m)
+            self._conic = slice(self._size - cone_rows(p.cones), self._size)
             self._cones = Cones(p.cones, reach, price)
-            self.dual[self._conic] = self._cones.z
+            self._u[self._conic] = -self._cones.z
             self.degree += self._cones.shapes.degree
 
     @property
     def x(self) -> Array:
-        return self.v[: self.n]
+        return self._u[: self._n]
+
+    @property
+    def dual(self) -> Array:
+        return -self._u[self._n : self._size]
 
     @property
     def border(self) -> Array:
-        return np.append(self.x, -self.dual[self._linking])
+        return self._u[self._places]
 
     def linearise(self, sums: Array, complement: Array, rho: float, delta: float) -> Figures:
-        """Add the scenarios' sums, and factor."""
-        x, s, z, n = self.x, self._s, self._z, self.n
-        gradient, linked = sums[:n], np.zeros(len(self.dual))
-        linked[self._linking] = sums[n:]
-        curved, pulled = self._H @ x, self.dual @ self._A
-        self._gradient = np.append(self._c + curved + gradient - pulled, self.dual[self._ranged])
-        self._rows = self._A @ x + linked - self._target
-        self._rows[self._ranged] -= self.v[n:]
-        self._miss = self._sign * self.v[self._owner] - self._limit - s
-        self._pivot = self._by_variable(z / s) + rho
+        """Add the scenarios' sums, factor, and aim for the predictor."""
+        self._pivot = self._by_owner(self._z / self._s) + rho
+        self._factor(complement, rho, delta)
+        n, u, of_scenarios = self._n, self._u, np.zeros(self._size)
+        of_scenarios[self._places] = sums
+        curved, pulled = self._K0[:n, :n] @ self.x, u[n : self._size] @ self._K0[n:, :n]
+        own = np.concatenate([curved + pulled, self._K0[n:, :n] @ self.x])
+        # The gradient of the Lagrangian, without the bounds' multipliers or the cones' slacks.
+        self._gradient = np.concatenate([self._cost + own + of_scenarios, -u[self._ranged]])
+        self._gradient[self._ranged] -= u[self._activities]
+        self._miss = self._sign * u[self._owner] - self._limit - self._s
+        self._aim: Array | float = 0.0
 
-        looseness = np.full(len(self._rows), delta)
-        looseness[self._ranged] += 1 / self._pivot[n:]
-        K = np.diag(np.append(self._pivot[:n], -looseness))
-        K[:n, :n] += self._H
-        K[n:, :n], K[:n, n:] = self._A, self._A.T
-        K[np.ix_(self._places, self._places)] += complement
-        gap = s @ z
+        size = 1 + np.abs(np.concatenate([of_scenarios, u[self._ranged]]))
+        size[:n] += np.abs(self._cost[:n]) + np.abs(pulled)
+        size[n : self._size] += self._A_size @ np.abs(self.x)
+        return self._figures(float((self._cost[:n] + curved / 2) @ self.x), size)
+
+    def _factor(self, complement: Array, rho: float, delta: float) -> None:
+        diagonal = self._pivot[: self._size].copy()
+        diagonal[self._n :] = -delta
+        diagonal[self._ranged] -= 1 / self._pivot[self._activities]
+        K = self._K0.copy()
+        K.flat[:: self._size + 1] += diagonal
+        K[self._border_block] += complement
         if self._cones is not None:
-            rows, cols = n + self._conic[self._cones.shapes.pairs]
+            rows, cols = self._conic.start + self._cones.shapes.pairs
             K[rows, cols] = K[cols, rows] = K[rows, cols] - self._cones.linearise()
-            self._rows[self._conic] -= self._cones.s
-            gap += self._cones.s @ self._cones.z
-        self._balance = 1 / np.sqrt(np.maximum(np.abs(K).max(axis=1), rho))
-        self._factor = lapack.dgetrf(K * self._balance * self._balance[:, None])[:2]
+        self._balance = np.abs(K).max(axis=0, initial=rho) ** -0.5
+        K *= self._balance
+        K *= self._balance[:, None]
+        self._lu = lapack.dgetrf(K.T, overwrite_a=True)[:2]
 
-        residual = np.abs(self._gradient - self._by_variable(self._sign * z))
-        size = 1 + np.append(
-            np.abs(self._c) + np.abs(gradient) + np.abs(pulled), abs(self._gradient[n:])
-        )
-        miss, rows = np.abs(self._miss), np.abs(self._rows)
-        primal = np.append(
-            miss / (1 + s + abs(self.v[self._owner])),
-            rows / (1 + abs(self._A) @ abs(x) + abs(linked)),
-        )
-        inexactness = miss @ z + residual @ np.abs(self.v) + rows @ np.abs(self.dual)
-        objective = float((self._c + curved / 2) @ x)
-        return Figures(
-            gap,
-            objective,
-            abs(objective),
-            inexactness,
-            primal.max(initial=0),
-            (residual / size).max(),
-        )
-
-    def predict(self) -> None:
-        self._aim, self._pull = np.zeros(len(self._s)), np.zeros(len(self._rows))
+    def _figures(self, objective: float, size: Array) -> Figures:
+        """`size` is that of the terms in each entry of the gradient."""
+        s, z, rows, gap = self._s, self._z, slice(self._n, self._size), self._s @ self._z
+        residual = self._gradient - self._by_owner(self._sign * z)
         if self._cones is not None:
-            self._pull[self._conic] = self._cones.s
+            residual[self._conic] -= self._cones.s
+            gap += self._cones.s @ self._cones.z
+        residual, miss, extent = np.abs(residual), np.abs(self._miss), np.abs(self._u)
+        relative = residual / size
+        primal = np.concatenate([miss / (1 + s + extent[self._owner]), relative[rows]])
+        relative[rows] = 0
+        errors = miss @ z + residual @ extent, primal.max(initial=0), relative.max()
+        return Figures(gap, objective, abs(objective), *errors)
 
     def correct(self, target: float, reached: float) -> None:
-        """`reached` is the predictor's length."""
+        """Aim for the corrector. `reached` is the predictor's length."""
         share = min(1.0, TRUST * reached)
         self._aim = target - share * self._ds * self._dz
         if self._cones is not None:
-            self._pull[self._conic] = self._cones.s + self._cones.correct(target, share)
+            self._gradient[self._conic] += self._cones.correct(target, share)
 
     def direction(self, pull: Array) -> tuple[float, float]:
         """`pull` is what the scenarios' step adds to their sums. Return the longest lengths."""
-        s, z, n, ranged = self._s, self._z, self.n, self._ranged
-        rhs = self._by_variable(self._sign * (self._aim - z * self._miss) / s) - self._gradient
-        of_rows = -self._rows - self._pull
-        of_rows[ranged] += rhs[n:] / self._pivot[n:]
-        both = np.append(rhs[:n], of_rows)
-        both[self._places] -= pull
-        solution = self._balance * lapack.dgetrs(*self._factor, self._balance * both)[0]
-        self.d_border, self._d_dual = solution[self._places], -solution[n:]
-        self._dv = np.append(solution[:n], (rhs[n:] - self._d_dual[ranged]) / self._pivot[n:])
-        self._ds = ds = self._miss + self._sign * self._dv[self._owner]
+        s, z, size, activities = self._s, self._z, self._size, self._activities
+        du = self._by_owner(self._sign * (self._aim - z * self._miss) / s) - self._gradient
+        du[self._places] -= pull
+        du[self._ranged] += du[activities] / self._pivot[activities]
+        du[:size] = self._balance * lapack.dgetrs(*self._lu, self._balance * du[:size])[0]
+        du[activities] = (du[activities] + du[self._ranged]) / self._pivot[activities]
+        self._du, self.d_border = du, du[self._places]
+        self._ds = ds = self._miss + self._sign * du[self._owner]
         self._dz = dz = (self._aim - z * ds) / s - z
         primal, dual = -1 / (ds / s).min(initial=-0.5), -1 / (dz / z).min(initial=-0.5)
         if self._cones is not None:
-            primal = dual = self._cones.direction(self._d_dual[self._conic], min(primal, dual))
+            primal = dual = self._cones.direction(-du[self._conic], min(primal, dual))
         return primal, dual
 
     def advance(self, primal: float, dual: float) -> None:
-        self.v, self._s = self.v + primal * self._dv, self._s + primal * self._ds
-        self.dual, self._z = self.dual + dual * self._d_dual, self._z + dual * self._dz
+        lengths = np.full(len(self._u), primal)
+        lengths[self._n : self._size] = dual
+        self._u = self._u + lengths * self._du
+        self._s, self._z = self._s + primal * self._ds, self._z + dual * self._dz
         if self._cones is not None:
             self._cones.advance(primal)
 
-    def _by_variable(self, of_bounds: Array) -> Array:
-        return np.bincount(self._owner, of_bounds, len(self.v)).astype(float)
+    def _by_owner(self, of_bounds: Array) -> Array:
+        """Their sum for each entry of u. Without bounds, NumPy would give whole numbers."""
+        return np.bincount(self._owner, of_bounds, len(self._u)).astype(float, copy=False)

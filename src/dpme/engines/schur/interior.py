@@ -5,15 +5,17 @@ the scenarios are factored in the kernel's lanes, and exchange only sums with th
 scenario's barrier has its weight, so that all aim for the same product s * z in their own units.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from dpme.engines.kernel.passes import DELTA, RHO
 from dpme.engines.schur.first_stage import FirstStage
-from dpme.engines.schur.second_stage import Damping, Lengths, Move, SecondStage
+from dpme.engines.schur.second_stage import Damping, Lengths, Linearised, Move
 from dpme.engines.two_stage import Figures, TwoStage
 from dpme.model.fields import Array
 
@@ -37,6 +39,9 @@ _PROGRESS, _PATIENCE_WHEN_DONE = 0.8, 2
 """Once the errors are allowed, so many iterations are given for them to fall by that factor."""
 _SEPARATE_STEPS = 50
 """Separate primal and dual steps are faster, but can cycle on a QP; so they end here."""
+_LAST_LAG = 30.0
+"""Of the allowed gap. Below it all multipliers move together, or the first stage's residual would
+never settle."""
 
 
 @dataclass(frozen=True)
@@ -49,78 +54,115 @@ class _Caution:
     """Iterations allowed for the errors to fall by the factor `_PROGRESS`."""
 
 
-_POLYHEDRAL = _Caution(1.0, 0.3, Damping(0.9995, 0.05), 15)
+_POLYHEDRAL = _Caution(1.0, 0.2, Damping(0.9995, 0.05), 15)
 """A few of many scenarios always cut a step short. More care for their sake only slows all."""
 _CONIC = _Caution(30.0, 0.6, Damping(0.99, 0.5), 25)
 """An iterate near a curved boundary can only creep along it, so these stay well inside."""
 
 
+class Scenarios(Protocol):
+    """`SecondStage`, or several of them that add up their answers."""
+
+    count: int
+    degree: int
+
+    def start(self, price: float) -> float: ...
+    def linearise(self, x: Array, move: Move) -> Linearised: ...
+    def correct(self, dx: Array, target: float) -> Array: ...
+    def complete(self, dx: Array) -> Lengths: ...
+    def keep(self) -> None: ...
+
+
 def solve(
-    program: TwoStage, second: SecondStage, tol: float, report: Report
+    program: TwoStage, second: Scenarios, tol: float, report: Report
 ) -> tuple[Array, Array] | None:
     """x and its rows' multipliers, to a relative gap of `tol`. `second` keeps the rest.
 
     Return None if the run gets nowhere, as on an infeasible problem.
     """
-    batches = program.first, program.second
-    is_conic = any(batch.pattern.cones for batch in batches)
-    is_linear = not is_conic and not any(batch.h.size for batch in batches)
+    patterns = program.first.pattern, program.second.pattern
+    is_conic = any(pattern.cones for pattern in patterns)
+    is_quadratic = any(len(pattern.h_rows) for pattern in patterns)
     caution = _CONIC if is_conic else _POLYHEDRAL
     price = caution.first_price * np.abs(program.first.c).max(initial=1)
-    reach, move = second.start(price), Move(0.0, 0.0, caution.damping)
+    reach, move, length = second.start(price), Move(0.0, 0.0, caution.damping), 0.5
     # With one scenario's weight, x hugs its bounds and the first steps shrink as 1 / S. With the
     # weight of all, it stays far inside them until late. The root takes the fewest iterations.
-    weight = 1 / math.sqrt(len(program.weight))
+    weight = 1 / math.sqrt(second.count)
     first = FirstStage(program.first, program.linking_rows, reach, weight * price)
     degree = max(second.degree + weight * first.degree, 1)
-    best, best_rank, least_excess, length = None, (True, _WORTH_JUDGING), _WORTH_JUDGING, 0.5
-    mark, idle = math.inf, 0
+    best, progress = None, _Progress(caution.patience)
 
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in itertools.count():
         sums = second.linearise(first.border, move)
         rho, delta = RHO / sums.reach, DELTA * sums.reach
         figures = sums.figures + first.linearise(sums.gradient, sums.complement, rho, delta)
         report(first.x, figures.objective + program.constant)
-        excess, error = _excess(figures, program, tol), figures.gap + figures.inexactness
-        idle = 0 if error < _PROGRESS * mark or excess < _PROGRESS * least_excess else idle + 1
-        mark = error if idle == 0 else mark
-        # The judge may forgive a residual, but never a gap.
-        rank = error > _allowed(figures, program, tol), excess
-        if excess < _WORTH_JUDGING and rank < best_rank:
-            best, best_rank = (first.x, first.dual), rank
+        allowed = _allowed(figures, program, tol)
+        progress.note(figures, allowed)
+        is_last = progress.has_ended or not length > 0 or iteration == _MOST_ITERATIONS
+        if progress.is_at_best or (is_last and best is None and _is_worth_starting_from(figures)):
+            best = first.x, first.dual
             second.keep()
-        least_excess = min(least_excess, excess)
-        patience = _PATIENCE_WHEN_DONE if least_excess <= 1 else caution.patience
-        is_stuck = idle >= patience or not length > 0
-        if excess <= _AIM or is_stuck or not math.isfinite(error):
+        if is_last:
             break
 
         # The last step's length sets the centring, so predictor and corrector share a pass.
         gap = min((1 - length) ** 2, caution.most_centring) * figures.gap
-        target = max(gap, _LEAST_GAP * _allowed(figures, program, tol)) / degree
-        first.predict()
+        target = max(gap, _LEAST_GAP * allowed) / degree
         reached = first.direction(sums.pull)
         pull = second.correct(first.d_border, target)
         first.correct(weight * target, min(reached))
         reached = first.direction(pull)
-        are_apart = is_linear or (not is_conic and iteration < _SEPARATE_STEPS)
-        move = _move(reached, second.complete(first.d_border), are_apart, caution.damping)
+        are_tied = is_conic or (is_quadratic and iteration >= _SEPARATE_STEPS)
+        may_lag = not are_tied and figures.gap > _LAST_LAG * allowed
+        move = _move(reached, second.complete(first.d_border), are_tied, may_lag, caution.damping)
         first.advance(move.primal, move.dual)
         length = min(move.primal, move.dual)
-    if best is None and np.max([figures.primal, error / figures.terms]) < _WORTH_STARTING_FROM:
-        best = first.x, first.dual
-        second.keep()
     return best
 
 
-def _move(first: tuple[float, float], second: Lengths, are_apart: bool, damping: Damping) -> Move:
-    """A scenario whose multipliers fall behind disturbs the first stage only by its weight, so it
-    need not hold the others back. Its primal step must keep up with x.
+class _Progress:
+    """Whether the latest iterate is the best so far, and whether it should be the last."""
+
+    def __init__(self, patience: int) -> None:
+        self._patience, self._idle, self._mark = patience, 0, math.inf
+        self._best_rank, self._least_excess = (True, _WORTH_JUDGING), _WORTH_JUDGING
+        self.is_at_best = self.has_ended = False
+
+    def note(self, figures: Figures, allowed: float) -> None:
+        error = figures.gap + figures.inexactness
+        excess = max(error / allowed, figures.primal / _FEASIBLE, figures.dual / _STATIONARY)
+        if error < _PROGRESS * self._mark or excess < _PROGRESS * self._least_excess:
+            self._idle, self._mark = 0, error
+        else:
+            self._idle += 1
+        rank = error > allowed, excess  # The judge may forgive a residual, but never a gap.
+        self.is_at_best = excess < _WORTH_JUDGING and rank < self._best_rank
+        if self.is_at_best:
+            self._best_rank = rank
+        self._least_excess = min(self._least_excess, excess)
+        patience = _PATIENCE_WHEN_DONE if self._least_excess <= 1 else self._patience
+        self.has_ended = excess <= _AIM or self._idle >= patience or not math.isfinite(error)
+
+
+def _is_worth_starting_from(figures: Figures) -> bool:
+    is_near = figures.gap + figures.inexactness < _WORTH_STARTING_FROM * figures.terms
+    return is_near and figures.primal < _WORTH_STARTING_FROM
+
+
+def _move(
+    first: tuple[float, float], second: Lengths, are_tied: bool, may_lag: bool, damping: Damping
+) -> Move:
+    """From the lengths that reach a boundary.
+
+    A scenario whose multipliers lag disturbs the first stage only by its weight, so it need not
+    hold the others back. Its primal step must keep up with x.
     """
-    primal, dual = np.minimum(first, [second.primal, second.median_dual])
-    if not are_apart:
-        primal = dual = np.min([primal, first[1], second.dual])
-    primal, dual = damping(np.array([primal, dual])).tolist()
+    lengths = np.minimum(first, [second.primal, second.median_dual if may_lag else second.dual])
+    if are_tied:
+        lengths[:] = lengths.min()
+    primal, dual = damping(lengths).tolist()
     return Move(primal, dual, damping)
 
 
@@ -128,9 +170,3 @@ def _allowed(figures: Figures, program: TwoStage, tol: float) -> float:
     objective = figures.objective + program.constant
     size = min(abs(objective), abs(objective + program.offset))
     return max(tol * size, _ROUNDING * (figures.terms + program.least_terms) / _AIM, _TINY)
-
-
-def _excess(figures: Figures, program: TwoStage, tol: float) -> float:
-    """The largest error over what is allowed."""
-    gap = (figures.gap + figures.inexactness) / _allowed(figures, program, tol)
-    return max(gap, figures.primal / _FEASIBLE, figures.dual / _STATIONARY)

@@ -106,9 +106,8 @@ class SecondStage:
         width = program.first.pattern.n + len(program.linking_rows)
         self._blocks = Blocks(plan, border, self._batch, _border_entries(program), width, pool)
         self._blocks.put("scalars", slice(AT.weight, AT.weight + 1), self._weight[None], spare=0)
-        self.degree = plan.bounds + self._blocks.shapes.degree
+        self.count, self.degree = self._batch.count, plan.bounds + self._blocks.shapes.degree
         self._duals = np.zeros(len(self._weight))
-        self.kept: Solution | None = None
 
     def start(self, price: float) -> float:
         """Start with multipliers that suit costs of this size, or a scenario's own if larger.
@@ -152,6 +151,13 @@ class SecondStage:
         return Lengths(primals.min(), self._duals.min(), counts, totals)
 
     def keep(self) -> None:
-        """Put the iterate of the last `linearise` in `kept`."""
-        v, u = (self._blocks.get("u", at) for at in (self._plan.variable_at, self._plan.row_at))
-        self.kept = Solution(v, -u, np.ones(len(self._weight), dtype=bool))
+        """Remember the iterate of the last `linearise`."""
+        self._kept = self._blocks.copy_of("u")
+
+    def solution(self) -> Solution:
+        """The iterate that was kept."""
+        v, u = (
+            self._blocks.by_scenario(self._kept[:, at])
+            for at in (self._plan.variable_at, self._plan.row_at)
+        )
+        return Solution(v, -u, np.ones(self.count, dtype=bool))
