@@ -25,6 +25,9 @@ Triplets = tuple[Index, Index, Array]
 
 
 def triplets(matrix: sp.sparray | Array) -> Triplets:
+    if isinstance(matrix, sp.csr_array):  # SciPy's checks would take most of the time.
+        rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype)
+        return rows.repeat(np.diff(matrix.indptr)), matrix.indices, matrix.data
     entries = sp.coo_array(matrix)
     return entries.row, entries.col, entries.data
 

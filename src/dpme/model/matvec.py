@@ -14,15 +14,21 @@ class Product:
     """Multiplies column s by scenario s's matrix, with the shared entries applied all at once."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix, entries = matrix, matrix.entries
-        shared = entries.base.copy()
-        shared[entries.varying] = 0
-        shape, count = (matrix.height, matrix.width), len(entries.varying)
-        self._shared = sp.csr_array((shared, (matrix.rows, matrix.cols)), shape=shape)
-        self._cols = matrix.cols[entries.varying]
-        if count:
-            places = (matrix.rows[entries.varying], np.arange(count))
-            self._sum = sp.csr_array((np.ones(count), places), shape=(matrix.height, count))
+        self.matrix, self._cols = matrix, matrix.cols[matrix.entries.varying]
+
+    @cached_property
+    def _shared(self) -> sp.csr_array:
+        m, shared = self.matrix, self.matrix.entries.base.copy()
+        shared[m.entries.varying] = 0
+        return _by_rows(m.rows, m.cols, shared, (m.height, m.width))
+
+    @cached_property
+    def _sum(self) -> sp.csr_array:
+        """Adds the terms of the entries that vary into their rows."""
+        m, count = self.matrix, len(self._cols)
+        return _by_rows(
+            m.rows[m.entries.varying], np.arange(count), np.ones(count), (m.height, count)
+        )
 
     @cached_property
     def transposed(self) -> Product:
@@ -34,10 +40,19 @@ class Product:
 
     def __call__(self, span: Span, v: Array) -> Array:
         """`v` has a column for each scenario of the span, or one for all."""
-        product = self._shared @ v
-        if len(self._cols):
-            product = product + self._sum @ (self.matrix.entries.values[:, span] * v[self._cols])
+        if not len(self._cols):
+            return np.asarray(self._shared @ v)
+        product = self._sum @ (self.matrix.entries.values[:, span] * v[self._cols])
+        if len(self._cols) < self.matrix.nnz:
+            product = product + self._shared @ v
         return np.asarray(product)
+
+
+def _by_rows(rows: Index, cols: Index, values: Array, shape: tuple[int, int]) -> sp.csr_array:
+    """SciPy's own way from triplets takes three times as long, which a small solve feels."""
+    order = np.lexsort((cols, rows))
+    starts = np.searchsorted(rows[order], np.arange(shape[0] + 1))
+    return sp.csr_array((values[order], cols[order], starts), shape=shape)
 
 
 def sums(index: Index, terms: Array, size: int) -> Array:

@@ -10,6 +10,8 @@ from dpme.model.fields import Array, Index
 
 _RIDGE = 1e-10
 """Gives the unit 1 to whatever no equation settles, and is too faint to move the rest."""
+_MOST_DENSE_ENTRIES = 20_000
+"""Of the equations' matrix. Sparse algebra costs a smaller one more than it saves."""
 _DENSE_UP_TO = 300
 """With more unknowns, conjugate gradients are faster than a dense factorisation."""
 _MOST_ITERATIONS = 2000
@@ -23,6 +25,7 @@ class LogFit:
         self.count = 0
         """The number of equations."""
         self._size = 0
+        self._latest: Array | None = None
         self._logs: list[Array] = []
         self._weights: list[Array] = []
         self._terms: list[tuple[Index, Index, Array]] = []
@@ -71,20 +74,28 @@ class LogFit:
         if not self.count:
             return np.zeros(self._size), np.empty(0)
         J, logs = self._jacobian, np.concatenate(self._logs)
-        weighted = self._transpose.copy()
-        weighted.data *= (np.concatenate(self._weights) * trust)[weighted.indices]
-        free = _solve_normal(weighted @ J, -(weighted @ logs))
+        weights = np.concatenate(self._weights) * trust
+        if isinstance(J, np.ndarray):
+            weighted = J.T * weights
+        else:
+            weighted = self._transpose.copy()
+            weighted.data *= weights[weighted.indices]
+        self._latest = free = _solve_normal(weighted @ J, -(weighted @ logs), self._latest)
         return self._ties @ free if self._powers else free, logs + J @ free
 
     @cached_property
-    def _jacobian(self) -> sp.csr_array:
+    def _jacobian(self) -> sp.csr_array | Array:
         rows, cols, signs = map(np.concatenate, zip(*self._terms, strict=True))
-        J = sp.csr_array((signs, (rows, cols)), shape=(self.count, self._size))
+        shape, size = (self.count, self._size), self.count * self._size
+        if size <= _MOST_DENSE_ENTRIES:
+            J = np.bincount(rows * self._size + cols, signs, size).reshape(shape)
+        else:
+            J = sp.csr_array((signs, (rows, cols)), shape=shape)
         return J @ self._ties if self._powers else J
 
     @cached_property
     def _transpose(self) -> sp.csr_array:
-        return self._jacobian.T.tocsr()
+        return sp.csr_array(self._jacobian.T)
 
     @cached_property
     def _ties(self) -> sp.csr_array:
@@ -96,11 +107,16 @@ class LogFit:
         return sp.csr_array((shares, places), shape=(self._size, self._size))
 
 
-def _solve_normal(normal: sp.csr_array, rhs: Array) -> Array:
-    if len(rhs) <= _DENSE_UP_TO:
-        return np.asarray(np.linalg.solve(normal.toarray() + _RIDGE * np.eye(len(rhs)), rhs), float)
-    from scipy.sparse.linalg import cg
+def _solve_normal(normal: sp.csr_array | Array, rhs: Array, guess: Array | None) -> Array:
+    if isinstance(normal, np.ndarray) or len(rhs) <= _DENSE_UP_TO:
+        dense = normal if isinstance(normal, np.ndarray) else normal.toarray()
+        dense.flat[:: len(rhs) + 1] += _RIDGE
+        return np.asarray(np.linalg.solve(dense, rhs), float)
+    from scipy.sparse.linalg import LinearOperator, cg
 
     normal = normal + _RIDGE * sp.eye_array(len(rhs))
-    jacobi = sp.diags_array(1 / normal.diagonal())
-    return np.asarray(cg(normal, rhs, rtol=_RIDGE, maxiter=_MOST_ITERATIONS, M=jacobi)[0])
+    A, jacobi = (
+        LinearOperator(normal.shape, times, dtype=float)
+        for times in (normal.dot, (1 / normal.diagonal()).__mul__)
+    )
+    return np.asarray(cg(A, rhs, guess, rtol=_RIDGE, maxiter=_MOST_ITERATIONS, M=jacobi)[0])
