@@ -105,7 +105,7 @@ def _interior(program: TwoStage, plan: Any, border: Any, limits: Limits) -> TwoS
     with ThreadPoolExecutor(limits.threads) as pool, np.errstate(all="ignore"):
         second = SecondStage(program, plan, border, pool if limits.threads > 1 else None)
         first = interior.solve(program, second, limits.tol, limits.report)
-    return first and TwoStageSolution(*first, second.solution())
+    return TwoStageSolution(*first, second.kept) if first and second.kept else None
 
 
 def _clarabel(seconds: float) -> Engine:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -154,8 +155,9 @@ class SecondStage:
         """Remember the iterate of the last `linearise`."""
         self._kept = self._blocks.copy_of("u")
 
-    def solution(self) -> Solution:
-        """The iterate that was kept."""
+    @cached_property
+    def kept(self) -> Solution:
+        """That iterate, once the run has ended."""
         v, u = (
             self._blocks.by_scenario(self._kept[:, at])
             for at in (self._plan.variable_at, self._plan.row_at)
