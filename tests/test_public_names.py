@@ -53,7 +53,7 @@ ARGUMENTS = {
 MEMBERS = {  # beside the arguments
     "Result": (
         "x objective status message kkt_abs kkt_rel iterations seconds interval history bound gap"
-        " plot solver_seconds claimed_bound"
+        " plot dual solver_seconds claimed_bound"
     ),
     "Evaluation": (
         "objective interval violation y first_stage outcomes prob value dual to_frame plot"

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from dpme.driver import plots
+from dpme.errors import ModelError
 from dpme.frontends import naming, summary
 from dpme.model.fields import Array
 
@@ -55,6 +57,26 @@ class Result:
     _tol: float | None = field(default=None, repr=False)
     _local_gap: float | None = field(default=None, repr=False)
     _trail: tuple[tuple[float, Array], ...] = field(default=(), repr=False)
+    _dual: Callable[[Any], Any] | None = field(default=None, repr=False)
+
+    def dual(self, constraint: Any) -> Any:
+        """The multiplier, or shadow price, of a constraint of the first stage or in `across`.
+
+        For a cvxpy constraint it has the sign and shape of cvxpy's `dual_value`. For a row of
+        arrays, SMPS or Pyomo it is the derivative of the objective by the row's bound. Integers
+        stay fixed, and in a nonconvex problem it is that of the critical point x. The first call
+        takes about as long as a solve.
+
+        Args:
+            constraint: The cvxpy constraint itself, or a row's name or position.
+        """
+        if self._dual is None:
+            raise ModelError("A copied or stored result has no duals. Ask the one from solve.")
+        return self._dual(constraint)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored result leaves its problem behind."""
+        return {**vars(self), "_dual": None}
 
     @cached_property
     def history(self) -> pd.DataFrame:

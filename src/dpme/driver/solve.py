@@ -7,6 +7,7 @@ from typing import Any
 from dpme.driver.arguments import find_method, make_setup
 from dpme.driver.driver import Driver, Request
 from dpme.driver.monitor import Callback
+from dpme.driver.prices import Prices
 from dpme.driver.result import Result
 from dpme.errors import ModelError, UnsupportedProblemError
 from dpme.frontends.lowered import Solvable, lower
@@ -87,7 +88,7 @@ def solve(
         request = together(comm, read_arguments)
         result = mpi.lead_or_serve(comm, request.setup, lambda open_: Driver(request).on(open_))
     request.lowered.publish(result.x)
-    return result
+    return replace(result, _dual=Prices(request.lowered, request.setup, result.x, seed).of)
 
 
 def _presolved(model: Model) -> Model:

@@ -12,7 +12,7 @@ from dpme.frontends.labelled.labels import Labels
 from dpme.model.canonical import Model
 from dpme.model.fields import Array
 from dpme.model.sampling import Seed
-from dpme.model.solved import Reading
+from dpme.model.solved import Multiplier, Reading
 from dpme.model.structure import ARRAY_FORM, Structure
 
 
@@ -47,6 +47,9 @@ class Lowered(Protocol):
 
     def dual(self, constraint: Any) -> Sequence[Reading]:
         """The multiplier of a second-stage constraint. A cone's may have several parts."""
+
+    def multiplier(self, constraint: Any) -> Multiplier:
+        """That of a constraint of the first stage, or across the scenarios."""
 
     def averaged(self, weights: Array) -> LoweredArrays:
         """The problem without risk whose one scenario is a weighted mean of the user's data."""

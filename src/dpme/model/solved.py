@@ -51,3 +51,17 @@ class Reading:
     shape: tuple[int, ...]
     read: Callable[[Solved], Array]
     """Gives the entries, row by row, as (size, B), or as (size, 1) if they do not vary."""
+
+
+@dataclass(frozen=True, eq=False)
+class FirstDuals:
+    """The derivatives of the minimum by the bounds of the first stage's rows, of x, and of the
+    linking rows."""
+
+    rows: Array
+    reduced: Array
+    links: Array
+
+
+Multiplier = Callable[[FirstDuals], list[Array]]
+"""Gives one constraint's multiplier in the user's terms. A cone's has several parts."""

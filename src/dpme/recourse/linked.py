@@ -83,13 +83,7 @@ class LinkedRecourse(LocalRecourse):
 
     def decisions(self, x: Array, use: Callable[[Solved], _T]) -> list[_T]:
         everyone, second = slice(0, self.facts.count), self._second
-        posed = self._subproblems.pose(everyone, Query(x))
-        joint = self._solve_together(posed, None)
-        if not isinstance(joint, Joint):
-            raise InfeasibleError(
-                f"This x has no feasible recourse in {joint[0].place}. Choose another x, or relax "
-                "that constraint."
-            )
+        posed, joint = self._require_solved(x)
         y, value = joint.y, self._values(posed, joint.y)[0]
         # A scenario's multipliers are in units of its own cost, unless a risk measure ignores it.
         counts = joint.weights > _IGNORED * second.prob.mean()
@@ -107,7 +101,21 @@ class LinkedRecourse(LocalRecourse):
                 y[:, at], dual[:, at], value[at] = part.y, part.dual, part.value
         return [use(Solved(second, everyone, x, value, y, dual, prices))]
 
-    def held(self, posed: Posed) -> Second:
+    def linearised(self, x: Array) -> tuple[Second, Array]:
+        """The convex problem with the cost held at x, and the slope by x that this leaves out."""
+        posed, joint = self._require_solved(x)
+        return self._held(posed), self._values(posed, joint.y)[1] @ joint.weights
+
+    def _require_solved(self, x: Array) -> tuple[Posed, Joint]:
+        posed = self._subproblems.pose(slice(0, self.facts.count), Query(x))
+        if not isinstance(joint := self._solve_together(posed, None), Joint):
+            raise InfeasibleError(
+                f"This x has no feasible recourse in {joint[0].place}. Choose another x, or relax "
+                "that constraint."
+            )
+        return posed, joint
+
+    def _held(self, posed: Posed) -> Second:
         """The convex problem whose cost is that of the posed one."""
         s = self._second
         q = s.q.columns() * posed.true_weight + (0 if posed.added is None else posed.added)
@@ -117,7 +125,7 @@ class LinkedRecourse(LocalRecourse):
     def _solve_together(
         self, posed: Posed, watch: Watch | None
     ) -> Joint | Sequence[FeasibilityCut]:
-        x, second = posed.query.x, self.held(posed)
+        x, second = posed.query.x, self._held(posed)
         if self._may_fail and (cuts := self.limits.cuts_of_scenarios(x, watch)):
             return cuts
         for tries, price in enumerate(self._prices):

@@ -32,7 +32,7 @@ from dpme.model.canonical import SECOND_FIELDS, Model, Names, Second
 from dpme.model.fields import Array
 from dpme.model.risk import RiskMeasure, require_risk
 from dpme.model.sampling import Seed
-from dpme.model.solved import Reading
+from dpme.model.solved import Multiplier, Reading
 from dpme.support.settings import require_count, require_positive
 
 Sampler = Callable[[np.random.Generator, int], Scenarios]
@@ -250,6 +250,13 @@ class LoweredArrays:
         names = naming.every(self.model.names.second_rows, "", self._scenarios.W.height)
         [row] = naming.positions([constraint], names, "second-stage row")
         return [Reading((), lambda solved: self.model.sign * solved.dual[row, None])]
+
+    def multiplier(self, constraint: Any) -> Multiplier:
+        model, links = self.model, getattr(self.model.second, "links", None)
+        names = naming.every(model.names.first_rows, "", len(model.first.a_lo))
+        names = [*names, *(links.names if links else ())]
+        [row] = naming.positions([constraint], names, "first-stage row")
+        return lambda duals: [model.sign * np.append(duals.rows, duals.links)[row]]
 
     def averaged(self, weights: Array) -> LoweredArrays:
         model, source = self.model, self._scenarios

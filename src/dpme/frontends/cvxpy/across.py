@@ -32,6 +32,7 @@ from dpme.model.canonical import First, Names, Second
 from dpme.model.chance import with_big_m
 from dpme.model.fields import Array, Index
 from dpme.model.links import Links
+from dpme.model.solved import Multiplier
 from dpme.model.structure import CONVEX_RECOURSE, Feature, Structure
 
 _ACCEPTED = CONVEX_RECOURSE | {
@@ -83,11 +84,18 @@ class Across:
             lo.append(hi[-1] if is_equation else np.full(limit.size, -np.inf))
         return np.concatenate(lo), np.concatenate(hi)
 
-    def rows(self, constraint: Any) -> slice | None:
-        """The linking rows of one of the limits."""
+    def multiplier(self, constraint: Any) -> Multiplier | None:
+        """None if the constraint is not one of the limits."""
         ends = np.cumsum([0, *(limit.size for limit in self.limits)])
         spans = {limit.id: slice(*ends[k : k + 2]) for k, limit in enumerate(self.limits)}
-        return spans.get(getattr(constraint, "id", None))
+        if (span := spans.get(getattr(constraint, "id", None))) is None:
+            return None
+        if any(Chance in side.atoms() for side in constraint.args):
+            raise ModelError(
+                f"{_label(constraint)} has no multiplier, since the optimum moves in steps as a "
+                "chance's limit does. Solve again with another limit, and compare."
+            )
+        return lambda duals: [-duals.links[span].reshape(constraint.shape)[()]]
 
     def linked(
         self, first: First, second: Second, layout: RowLayout, theta: Array, names: Names

@@ -1,4 +1,4 @@
-"""The multipliers of the user's second-stage constraints, with cvxpy's signs and shapes.
+"""The multipliers of the user's constraints, with cvxpy's signs and shapes.
 
 A constraint was lowered to blocks of rows. The multiplier m of such a row is the derivative of the
 minimised value by its bound, so that the Lagrangian holds -m * row. cvxpy's holds +dual * (left -
@@ -21,7 +21,7 @@ from dpme.frontends.cvxpy.forms import Form
 from dpme.frontends.cvxpy.rows import RowLayout, spans
 from dpme.frontends.cvxpy.stage import ConicRows, Rows, Stage
 from dpme.model.fields import Array, Index, Mask
-from dpme.model.solved import Reading, Solved
+from dpme.model.solved import FirstDuals, Multiplier, Reading, Solved
 
 
 class Duals:
@@ -38,12 +38,7 @@ class Duals:
                 "constraint in a Python variable, and pass that same object to the cvxpy Problem "
                 "and to `dual`."
             )
-        if isinstance(blocks[0], ConicRows):
-            shapes, maps = zip(*_onto_arguments(constraint), strict=True)
-        else:
-            shapes, maps = (constraint.shape,), (_onto_entries(blocks[0], constraint.size),)
-        signs = [-1 if isinstance(block, Rows) and block.upper.all() else 1 for block in blocks]
-        readers = [self._reader(block) for block in blocks]
+        signs, readers = list(map(_sign, blocks)), list(map(self._reader, blocks))
 
         def read(onto: sp.sparray, solved: Solved) -> Array:
             inputs = [block[:, solved.span] for block in sample.inputs()]
@@ -51,18 +46,34 @@ class Duals:
             parts = (sign * each(solved, theta) for sign, each in zip(signs, readers, strict=True))
             return np.asarray(onto @ sum(parts) * solved.outcome[1])
 
-        return [
-            Reading(shape, partial(read, onto)) for shape, onto in zip(shapes, maps, strict=True)
-        ]
+        return [Reading(shape, partial(read, onto)) for shape, onto in _onto(constraint, blocks[0])]
+
+    def multiplier(self, constraint: Any) -> Multiplier | None:
+        """In the first stage. None if that does not have the constraint."""
+        if (blocks := self._blocks.get(getattr(constraint, "id", None))) is None:
+            return None
+
+        def read(duals: FirstDuals) -> list[Array]:
+            layout, own = self._layout, self._own()
+            known = np.ones((1, 1)), duals.reduced[: layout.width, None], duals.rows[:, None]
+            rows = sum(_sign(b) * layout.multipliers(layout.places[b], own, *known) for b in blocks)
+            parts = _onto(constraint, blocks[0])
+            return [(onto @ rows).reshape(shape)[()] for shape, onto in parts]
+
+        return read
+
+    def _own(self) -> Index:
+        """The places of the user's own constraints."""
+        places = self._layout.places
+        own = [places[b] for blocks in self._blocks.values() for b in blocks if b in places]
+        return np.concatenate(own)
 
     def _reader(self, block: Rows | ConicRows) -> Callable[[Solved, Array], Array]:
         """What gives m for each row of the block, from the solutions and `theta`."""
         inner, multipliers = self._stage.adversary or ([], None)
         if multipliers is not None and isinstance(block, Rows) and block in inner:
             return partial(self._of_adversary, block, multipliers.gather(spans(inner)[block]))
-        places = self._layout.places
-        own = [places[b] for blocks in self._blocks.values() for b in blocks if b in places]
-        return partial(self._of_layout, places[block], np.concatenate(own))
+        return partial(self._of_layout, self._layout.places[block], self._own())
 
     def _of_layout(self, wanted: Index, own: Index, solved: Solved, theta: Array) -> Array:
         return self._layout.multipliers(wanted, own, theta, solved.reduced, solved.dual)
@@ -76,6 +87,17 @@ class Duals:
         u = sp.csr_array((factors, place), shape=(form.size, len(factors))) @ terms
         is_equation: Mask = (block.lower & block.upper)[:, None]
         return np.where(is_equation, u, np.maximum(u, 0) * np.where(block.lower, 1, -1)[:, None])
+
+
+def _sign(block: Rows | ConicRows) -> int:
+    return -1 if isinstance(block, Rows) and block.upper.all() else 1
+
+
+def _onto(constraint: Any, block: Rows | ConicRows) -> list[tuple[tuple[int, ...], sp.sparray]]:
+    """The shape of each part of the multiplier, and the map to it from the block's rows."""
+    if isinstance(block, ConicRows):
+        return _onto_arguments(constraint)
+    return [(constraint.shape, _onto_entries(block, constraint.size))]
 
 
 def _onto_entries(block: Rows, size: int) -> sp.sparray:

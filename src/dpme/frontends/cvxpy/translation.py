@@ -19,7 +19,7 @@ from dpme.frontends.labelled.labels import Labels
 from dpme.model import sampling
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Vector
-from dpme.model.solved import Reading, Solved
+from dpme.model.solved import Multiplier, Reading, Solved
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,18 @@ class LoweredCvxpy:
 
     def dual(self, constraint: Any) -> Sequence[Reading]:
         return self.second.duals.readings(constraint, self.sample)
+
+    def multiplier(self, constraint: Any) -> Multiplier:
+        across = self.second.across
+        if found := (across and across.multiplier(constraint)) or self.first.duals.multiplier(
+            constraint
+        ):
+            return found
+        raise ModelError(
+            f"{text.show(constraint)} is not a constraint of the first stage or of across. Pass "
+            "the same object that the problem was built with. For one of the second stage, call "
+            "dpme.evaluate(problem, result.x).dual."
+        )
 
     def averaged(self, weights: Array) -> LoweredArrays:
         values = {

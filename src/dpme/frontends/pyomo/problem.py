@@ -15,7 +15,7 @@ from dpme.frontends.arrays import parsing
 from dpme.frontends.arrays.problem import BilinearProblem, LoweredArrays
 from dpme.model.fields import Array
 from dpme.model.sampling import Seed
-from dpme.model.solved import Reading, Solved
+from dpme.model.solved import Multiplier, Reading, Solved
 
 
 class PyomoProblem(BilinearProblem):
@@ -147,6 +147,12 @@ class LoweredPyomo(LoweredArrays):
             )
         rows = naming.positions(entries, second, "active constraint")
         return [Reading(shape, lambda solved: self.model.sign * solved.dual[rows])]
+
+    def multiplier(self, constraint: Any) -> Multiplier:
+        first, second = self.model.names.first_rows, self.model.names.second_rows
+        entries, shape = _entries(constraint, (*first, *second))
+        rows = naming.positions(entries, first, "first-stage constraint")
+        return lambda duals: [self.model.sign * duals.rows[rows].reshape(shape)[()]]
 
     @property
     def _x(self) -> Sequence[str]:
