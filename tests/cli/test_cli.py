@@ -58,7 +58,7 @@ def test_solve_prints_the_solution_by_name_and_writes_it(tmp_path, capsys):
     name, value = capsys.readouterr().out.splitlines()[-1].split()
     assert (name, float(value)) == ("BAKE", pytest.approx(20, abs=1e-2))
     result = strict_json((tmp_path / "result.json").read_text())
-    assert (result["format_version"], result["status"]) == (2, "converged")
+    assert (result["format_version"], result["status"]) == (3, "converged")
     assert (result["names"], result["scenarios"], result["interval"]) == (["BAKE"], 3, None)
     assert result["objective"] == pytest.approx(-46.5, rel=1e-5)
     assert os.listdir(tmp_path) == ["result.json"]
@@ -75,14 +75,14 @@ def solved(capsys, *arguments):
     return strict_json(capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_the_result_still_says_what_each_version_said(capsys, number):
     kept = strict_json((HERE / f"result_version_{number}.json").read_text())
     now = solved(capsys, STALL)
     assert kept["format_version"] == number and set(kept) <= set(now)
     assert number < now["format_version"] or list(kept) == list(now)
     for key in set(kept) - {"format_version", "dpme_version", "problem", "message"}:
-        is_work = key in ("iterations", "seconds")
+        is_work = key in ("iterations", "seconds", "solver_seconds")
         assert now[key] > 0 if is_work else now[key] == pytest.approx(kept[key], abs=1e-2)
 
 

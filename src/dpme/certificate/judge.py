@@ -38,6 +38,8 @@ class Verdict:
     kkt_rel: float
     is_feasible: bool
     is_critical: bool
+    local_gap: float = np.inf
+    """The relative gain nearby that the cuts do not rule out. A critical point has tol / 2."""
 
 
 class Judge:
@@ -93,7 +95,8 @@ class Judge:
             and kkt_rel <= tol
             and self._precision.resolves(centre, tol)
         )
-        return Verdict(centre, max(violation, errors.error), kkt_rel, is_feasible, is_critical)
+        kkt_abs = max(violation, errors.error)
+        return Verdict(centre, kkt_abs, kkt_rel, is_feasible, is_critical, relative_gap)
 
     def bound(self, evidence: Evidence, tol: float) -> float:
         """What the evidence proves of all feasible points, which is nothing without convexity."""

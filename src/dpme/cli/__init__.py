@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.set_defaults(run=run_solve)
     add = solve.add_argument
     add("path", type=Path, metavar="PATH", help="an SMPS folder or file, or a saved .npz problem")
-    add("--method", metavar="NAME", help="auto (default), global, accelerated, dpme, ipopt, ...")
+    add("--method", metavar="NAME", help="auto (default), global, accelerated, dpme, highs, ...")
     add("--tol", type=float, help="tolerance on the KKT errors, and on the proved gap")
     add("--time-limit", type=float, metavar="SECONDS", help="for the solve (default: none)")
     add("--starts", type=int, metavar="N", help="run from N points and keep the best (default: 1)")

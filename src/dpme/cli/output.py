@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 STANDARD_OUTPUT = Path("-")
-_RESULT_VERSION = 2
+_RESULT_VERSION = 3
 _MOST_LISTED = 20
 _FORMULA = ("=", "+", "-", "@")
 _CELLS_AT_ONCE = 100_000
@@ -117,12 +117,14 @@ def document(
         "objective": number(result.objective),
         "bound": number(result.bound),
         "gap": number(result.gap),
+        "claimed_bound": number(result.claimed_bound),
         "gap_interval": None,
         "interval": None if result.interval is None else [*map(number, result.interval)],
         "kkt_abs": number(result.kkt_abs),
         "kkt_rel": number(result.kkt_rel),
         "iterations": int(result.iterations),
         "seconds": number(result.seconds),
+        "solver_seconds": number(result.solver_seconds),
         "names": names,
         "x": [*map(number, result.x)],
     }

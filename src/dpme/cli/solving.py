@@ -8,8 +8,6 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import dpme
 from dpme.cli import output
 from dpme.cli.exits import Exit, complain, diagnosis
@@ -19,7 +17,6 @@ from dpme.errors import DPMEError, ModelError
 from dpme.frontends import naming
 from dpme.frontends.arrays.problem import BilinearProblem
 from dpme.frontends.lowered import lower
-from dpme.frontends.saved import SavedProblem
 from dpme.frontends.smps.files import locate
 from dpme.frontends.summary import some_scenarios
 from dpme.model.fields import Array
@@ -124,11 +121,9 @@ def _read(options: argparse.Namespace) -> BilinearProblem:
     weight = {} if options.cvar_weight is None else {"weight": options.cvar_weight}
     risk = None if options.cvar is None else dpme.CVaR(options.cvar, **weight)
     if _is_saved(options.path):
-        problem = dpme.load(options.path)
-        if options.relax_integers:
-            arrays: Any = problem._arrays if isinstance(problem, SavedProblem) else problem
-            for stage in arrays.first, arrays.scenarios:
-                stage.integer = np.zeros_like(stage.integer)
+        from dpme.study.running.instances import load
+
+        problem: BilinearProblem = load(options.path, options.relax_integers)
     else:
         problem = dpme.read_smps(options.path, options.relax_integers)
     problem.risk = risk or problem.risk

@@ -10,7 +10,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import dpme
+from dpme.frontends.saved import SavedProblem
 from dpme.study import store, targets
 from dpme.study.plan import Cell
 from dpme.study.running.supervisor import StartClock, supervise
@@ -32,11 +35,13 @@ def obtain(cell: Cell, seed: int) -> Any:
     return _build(cell, seed)
 
 
-def load(path: str, relax_integers: bool = False) -> Any:
+def load(path: str | Path, relax_integers: bool = False) -> Any:
     """A saved problem, with the settings of `dpme.read_smps`."""
     problem = dpme.load(path)
     if relax_integers:
-        problem.first.integer = problem.scenarios.integer = False  # type: ignore[union-attr,assignment]
+        arrays: Any = problem._arrays if isinstance(problem, SavedProblem) else problem
+        for stage in arrays.first, arrays.scenarios:
+            stage.integer = np.zeros_like(stage.integer)
     return problem
 
 
