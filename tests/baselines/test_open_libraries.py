@@ -69,7 +69,7 @@ def test_an_interrupt_ends_the_solve(method, callback):
 
 
 @pytest.mark.parametrize("method", ["highs", "scip", "gurobi"])
-@pytest.mark.parametrize("is_recourse_integer", [False])
+@pytest.mark.parametrize("is_recourse_integer", [False, True])
 def test_integers_give_the_optimum_of_an_enumeration(method, is_recourse_integer):
     demand = np.array([[1.25], [2.75], [3.5], [4.25]])
     second = dpme.Scenarios([-3], [[1]], [[-0.8]], h_hi=0, y_hi=demand, integer=is_recourse_integer)

@@ -40,7 +40,7 @@ def solver(monkeypatch):
     """Stands in for `dpme.solve`, for endings that a real solve cannot be made to give."""
     result = SimpleNamespace(x=np.ones(1), objective=1.0, interval=None, status="converged")
     vars(result).update(message="", kkt_abs=0.0, kkt_rel=0.0, iterations=1, seconds=0.1)
-    vars(result).update(bound=-math.inf, gap=math.inf)
+    vars(result).update(bound=-math.inf, gap=math.inf, claimed_bound=-math.inf, solver_seconds=0.1)
     stand_in = SimpleNamespace(result=result, error=None, calls=[])
 
     def solve(problem, **settings):

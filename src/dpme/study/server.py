@@ -73,7 +73,7 @@ def _answer(client: socket.socket) -> None:
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     np.random.seed()  # Or a family that draws from the global state would repeat itself.
     pid, arguments = json.loads(client.makefile().readline())
-    os.environ[OWNER_VARIABLE] += f" {pid}"
+    os.environ[OWNER_VARIABLE] = f"{os.environ.get(OWNER_VARIABLE, '')} {pid}"
     try:
         code = jobs.main(arguments)
     except SystemExit:
