@@ -37,6 +37,10 @@ ARGUMENTS = {
         "scenarios seed sigma cost_range price_range plants locations distributions"
     ),
     "families.interdiction": "scenarios seed rows columns budget success",
+    "families.convex": "scenarios seed model scale",
+    "families.pricing": "scenarios seed products",
+    "families.facility_location": "scenarios seed sites customers alpha",
+    "families.server_location": "scenarios seed sites clients",
     "methods.Accelerated": "max_sweeps max_samples sampling_tol",
     "methods.Auto": "effort",
     "methods.DPME": LOOPS,

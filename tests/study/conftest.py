@@ -61,5 +61,11 @@ def empty_store(tmp_path_factory) -> Path:
 
 
 @pytest.fixture
+def unrendered(monkeypatch) -> None:
+    """Figures are drawn, but their files stay empty, since laying them out takes seconds."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
 def with_store(project, empty_store) -> None:
     shutil.copy(empty_store, project)

@@ -97,7 +97,7 @@ def test_the_papers_figures_appear_only_on_its_seeds_and_instances():
 
 
 @pytest.mark.slow
-def test_swept_keys_are_columns_and_every_figure_is_drawn():
+def test_swept_keys_are_columns_and_every_figure_is_drawn(unrendered):
     overrides = (
         "name=r experiment=single solver=accelerated,sampled solver.eta=10,20 "
         "instance.scenarios=100,200 schedule.gamma.start=1,2 replications=1"

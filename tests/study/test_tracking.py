@@ -50,6 +50,19 @@ def test_a_folder_replaces_only_its_own_runs(team, project, tmp_path, monkeypatc
     assert attempts(team) == [1, 3]
 
 
+def test_the_gap_is_a_metric_that_follows_the_best_and_tol_is_the_one_used(team):
+    def outcome(cell, _):
+        return finished(10 if cell.solver == "auto" else 12, scenarios=1000, tol=1e-4)
+
+    for solvers, gap in ("dpme", 0), ("dpme,auto", 0.2):
+        plan = plan_with(ONE_RUN.replace("dpme", solvers), outcome)
+        tracking.track(plan, plan.cells)
+        experiment = team.get_experiment_by_name("s/single").experiment_id
+        query = f"metrics.gap = {gap} and metrics.scenarios > 999"
+        (run,) = team.search_runs([experiment], query)
+        assert (run.data.params["solver"], run.data.params["tol"]) == ("dpme", "0.0001")
+
+
 def test_a_prefix_makes_the_names_absolute_and_logs_finished_runs_again(team, monkeypatch):
     plan = log_attempt(1)
     receipts = set(plan.batches())
