@@ -9,6 +9,7 @@ import signal
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 from core_cases import newsvendor, sales, uniform_sales
 from global_cases import case
@@ -34,6 +35,36 @@ def whole_problems():
         "vertices": {"problem": case("cvar_nonconvex", 2).problem, "method": "global"},
         "integers": {"problem": case("integer_cvar", 1).problem},
         "risk": {"problem": newsvendor(sales(DEMAND), risk=RISK)},
+    }
+
+
+def convex_problems(rank=None):
+    """Each is large enough to be spread. With a rank, the shares hold only that rank's part."""
+    rng, count, size = np.random.default_rng(0), 1500, 12
+    demand, prob = rng.lognormal(0, 0.5, (count, size)), rng.dirichlet(np.ones(count))
+    demand[400:] *= 30  # So the ranks' own units differ.
+    own = slice(None) if rank is None else np.split(np.arange(count), [400])[rank]
+    price, cost = rng.uniform(2, 3, size), rng.uniform(0.5, 1, size)
+
+    def shares(curvature=0.0, risk=None):
+        W, Q = np.eye(size) + np.eye(size, k=1) / 2, curvature * np.eye(size)
+        weights = prob[own] / prob[own].sum()
+        second = dpme.Scenarios(
+            q=-price, Q=Q, W=W, T=-np.eye(size), h_hi=np.zeros(size), y_hi=demand[own], prob=weights
+        )
+        first = dpme.FirstStage(c=cost, A=np.ones((1, size)), a_hi=[200.0])
+        share = None if rank is None else prob[own].sum()
+        return {"problem": dpme.BilinearProblem(first, second, share=share, risk=risk)}
+
+    x, y, r = cp.Variable(size, nonneg=True), cp.Variable(size, nonneg=True), cp.Parameter(size)
+    outcome = cp.Minimize(r @ x / 100 - cp.sum(cp.log(y + r)) + cp.norm(y - 1))
+    stages = cp.Problem(cp.Minimize(0.01 * cp.norm(x))), cp.Problem(outcome, [y <= x])
+    return {
+        "linear shares": shares(),
+        "quadratic shares": shares(0.05),
+        "shares under CVaR": shares(risk=RISK),
+        "shares under an entropic risk": shares(risk=dpme.Entropic(0.01)),
+        "cones, and x in the cost": {"problem": dpme.TwoStageProblem(*stages, {r: demand})},
     }
 
 
@@ -73,6 +104,7 @@ def cases(rank, process_ids):
         "sampler": {"problem": newsvendor(), "method": Accelerated(sampling_tol=1e-4)},
         "sampled": {"problem": newsvendor(), "method": Sampled(gamma=Polynomial(15, 1))},
         **whole_problems(),
+        **convex_problems(rank),
     }
 
 
@@ -81,8 +113,13 @@ def outcome(comm, arguments):
         result = dpme.solve(comm=comm, **arguments)
     except Exception as error:
         return {"error": f"{type(error).__name__}: {error}"}
-    names = "status", "objective", "interval"
-    return {"x": result.x.tolist(), **{name: getattr(result, name) for name in names}}
+    names = "status", "objective", "interval", "gap"
+    sweeps = int(result.history.filter(["step"]).count().sum())
+    return {
+        "x": result.x.tolist(),
+        "sweeps": sweeps,
+        **{name: getattr(result, name) for name in names},
+    }
 
 
 def blas_threads(comm):

@@ -48,6 +48,14 @@ def test_two_ranks_give_the_serial_answer(on_both_ranks, case):
     assert found["x"] == pytest.approx(serial.x, abs=1e-4)
 
 
+@pytest.mark.parametrize("case", list(core_ranks.convex_problems()))
+def test_one_interior_point_run_on_two_ranks_proves_the_serial_answer(on_both_ranks, case):
+    found, serial = on_both_ranks(case), dpme.solve(**core_ranks.convex_problems()[case])
+    assert (found["status"], found["sweeps"]) == ("converged", 0) and found["gap"] < 1e-6
+    assert found["objective"] == pytest.approx(serial.objective, rel=2e-7)
+    assert found["x"] == pytest.approx(serial.x, rel=1e-2, abs=1e-3)
+
+
 def test_unequal_shares_make_up_the_whole_problem(on_both_ranks):
     demand, found = core_ranks.DEMAND, on_both_ranks("shares")
     best = min(COST * order - PRICE * np.minimum(demand, order).mean() for order in demand)

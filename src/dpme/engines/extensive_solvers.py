@@ -54,12 +54,14 @@ def ways(program: TwoStage) -> Iterator[Way]:
     entries = len(first.a_rows) + count * (
         len(second.a_rows) + len(program.t) + len(program.link) + second.n + second.m
     )
-    is_linear = not (first.cones or second.cones or len(first.h_rows) or len(second.h_rows))
-    by_kernel = _by_kernel(program)
-    if isinstance(by_kernel, Way):
-        yield by_kernel
-    reason = by_kernel if isinstance(by_kernel, str) else "the first way failed"
-    most = _MOST_FOR_LIBRARY if isinstance(by_kernel, str) else _MOST_FOR_SECOND_TRY
+    is_linear = not (program.is_conic or len(first.h_rows) or len(second.h_rows))
+    analysis = analysed(program, count)
+    if isinstance(analysis, str):
+        reason, most = analysis, _MOST_FOR_LIBRARY
+    else:
+        what = "one interior-point run over all scenarios, as they are convex and fit in memory"
+        yield Way(what, partial(_interior, program, *analysis))
+        reason, most = "the first way failed", _MOST_FOR_SECOND_TRY
     if entries > most or not fits(_BYTES_PER_ENTRY * entries):
         return
     if is_linear and entries <= _MOST_FOR_SIMPLEX:
@@ -72,10 +74,13 @@ def ways(program: TwoStage) -> Iterator[Way]:
         )
 
 
-def _by_kernel(program: TwoStage) -> Way | str:
-    """Our own method, or why it does not suit."""
+def analysed(program: TwoStage, count: int) -> tuple[Any, Any] | str:
+    """The plan and the border for our own method, or why it does not suit.
+
+    `count` is that of the scenarios on all MPI ranks.
+    """
     first, second = program.first.pattern, program.second.pattern
-    if program.second.count < FEWEST_FOR_KERNEL:
+    if count < FEWEST_FOR_KERNEL:
         return "there are too few scenarios to batch"
     if first.n + first.m > _MOST_DENSE:
         return "the first stage is large"
@@ -91,8 +96,7 @@ def _by_kernel(program: TwoStage) -> Way | str:
     size = bytes_needed(program, plan)
     if size > MOST_BYTES or not fits(1.5 * size):
         return "the scenarios' factors would not fit in memory"
-    description = "one interior-point run over all scenarios, as they are convex and fit in memory"
-    return Way(description, partial(_interior, program, plan, border))
+    return plan, border
 
 
 def _interior(program: TwoStage, plan: Any, border: Any, limits: Limits) -> TwoStageSolution | None:
@@ -100,12 +104,12 @@ def _interior(program: TwoStage, plan: Any, border: Any, limits: Limits) -> TwoS
     from dpme.engines.schur import interior
     from dpme.engines.schur.second_stage import SecondStage
 
-    compile_passes(conic=bool(program.first.pattern.cones or program.second.pattern.cones))
+    compile_passes(program.is_conic)
     limits.loaded(time.perf_counter() - began)
     with ThreadPoolExecutor(limits.threads) as pool, np.errstate(all="ignore"):
         second = SecondStage(program, plan, border, pool if limits.threads > 1 else None)
         first = interior.solve(program, second, limits.tol, limits.report)
-    return TwoStageSolution(*first, second.kept) if first and second.kept else None
+    return first and TwoStageSolution(*first, second.kept)
 
 
 def _clarabel(seconds: float) -> Engine:

@@ -21,7 +21,7 @@ class TwoStage:
     t_rows: Index
     t_cols: Index
     t: Array  # (nnz, S), or (nnz, 1) if shared
-    weight: Array  # (S,): positive, with a sum near 1
+    weight: Array  # (S,): positive, with a sum near 1 over all MPI ranks
     constant: float
     offset: float
     """The gap is relative to the objective with its constant, and with or without the offset."""
@@ -30,6 +30,10 @@ class TwoStage:
     l_rows: Index = field(default_factory=lambda: np.empty(0, np.intp))  # rows of the first stage
     l_cols: Index = field(default_factory=lambda: np.empty(0, np.intp))  # variables of a scenario
     link: Array = field(default_factory=lambda: np.empty((0, 1)))  # the entries of L, shaped as t
+
+    @property
+    def is_conic(self) -> bool:
+        return bool(self.first.pattern.cones or self.second.pattern.cones)
 
     @property
     def linking_rows(self) -> Index:

@@ -1,5 +1,6 @@
 """A convex problem solved with all its scenarios at once, and the evidence of it for the judge."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from dpme import tolerances
 from dpme.certificate import search
 from dpme.certificate.judge import Evidence
-from dpme.engines.extensive_solvers import MOST_BYTES, Limits, ways
+from dpme.engines.extensive_solvers import MOST_BYTES, Limits, Way, ways
 from dpme.master.cuts import Bundle, Point
 from dpme.master.problem import Step
 from dpme.methods.limits import require_attainable
@@ -19,13 +20,15 @@ from dpme.model.structure import CONVEX, Feature
 from dpme.protocol.context import Context
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
 from dpme.recourse.joint import JointSolver
+from dpme.recourse.mpi import Remote
+from dpme.recourse.spread import SpreadProblem, can_be_spread
 from dpme.recourse.sweep import Sweep
 
 _SCENARIOS_A_LINK = 20_000
 """With so many scenarios for each entry of x in their rows, a subsample starts the bundle method
 so well that its few sweeps cost less than one interior-point run."""
-_SMALL = 1e6
-"""Entries of all scenarios. One MPI rank solves fewer by itself faster than all ranks sweep."""
+_SMALL = 1e5
+"""Entries of all scenarios. With fewer, MPI ranks would spend on exchanges what they save."""
 _BYTES_PER_ENTRY = 40
 
 
@@ -45,13 +48,11 @@ def solve_extensive(context: Context) -> Evidence | None:
         return None
     if not has_extensive_form(second):
         return None if second.links is None else _in_rounds(context, second)
-    if reason := _reason_to_sweep(context):
+    if reason := _reason_to_sweep(context, second):
         context.listener.say(f"the bundle method, as {reason}")
         return None
     with context.clock.phase("build"):
-        scaled = ScaledProblem(
-            context.region.first, second, context.recourse.facts.units, context.model.offset
-        )
+        scaled, tries = _prepare(context, second)
     report = partial(_report, context, scaled)
     limits = Limits(
         context.tol / 2,
@@ -60,7 +61,7 @@ def solve_extensive(context: Context) -> Evidence | None:
         report,
         context.listener.discount,
     )
-    for way in ways(scaled.program):
+    for way in tries:
         context.listener.say(way.description)
         with context.clock.phase("extensive"):
             solution = way.solve(limits)
@@ -76,6 +77,26 @@ def solve_extensive(context: Context) -> Evidence | None:
     return None
 
 
+def _prepare(
+    context: Context, second: Second
+) -> tuple[ScaledProblem | SpreadProblem, Iterable[Way]]:
+    first, recourse, offset = context.region.first, context.recourse, context.model.offset
+    if isinstance(recourse, Remote) and _is_spread(context):
+        spread = SpreadProblem(recourse, first, offset)
+        if spread.refusal:
+            context.listener.say(f"no interior-point run, as {spread.refusal}")
+        return spread, [] if spread.refusal else [spread.way]
+    scaled = ScaledProblem(first, second, recourse.facts.units, offset)
+    return scaled, ways(scaled.program)
+
+
+def _is_spread(context: Context) -> bool:
+    """Whether rank 0 lacks the whole problem, or would be slower by itself."""
+    facts = context.recourse.facts
+    is_large = facts.count * facts.entries > _SMALL
+    return facts.ranks > 1 and (context.model.share is not None or is_large)
+
+
 def _in_rounds(context: Context, second: Second) -> Evidence | None:
     """For a risk measure that gives its rows a few at a time."""
     context.listener.say("the extensive form, with those rows that the risk measure needs")
@@ -88,16 +109,15 @@ def _in_rounds(context: Context, second: Second) -> Evidence | None:
         return _evidence(context, joint.x, joint.sweep, False, joint.first_dual)
 
 
-def _reason_to_sweep(context: Context) -> str:
+def _reason_to_sweep(context: Context, second: Second) -> str:
     facts = context.recourse.facts
-    size = facts.count * facts.entries
     if facts.structure.has(Feature.LINKS):
         return ""  # A sweep would take all scenarios at once too.
     if facts.is_engine_chosen:
         return "an engine was named"
-    if context.model.share is not None or (facts.ranks > 1 and size > _SMALL):
-        return "the scenarios are spread over MPI ranks"
-    if size * _BYTES_PER_ENTRY > MOST_BYTES:
+    if _is_spread(context) and not can_be_spread(context.region.first, second):
+        return "this risk measure's rows cannot be spread over MPI ranks"
+    if facts.count * facts.entries / facts.ranks * _BYTES_PER_ENTRY > MOST_BYTES:
         return "the scenarios' factors would not fit in memory"
     is_conic = facts.structure.has(Feature.SECOND_CONES)
     if facts.count > _SCENARIOS_A_LINK * max(len(facts.structure.in_rows), 1) and not is_conic:
@@ -105,7 +125,9 @@ def _reason_to_sweep(context: Context) -> str:
     return ""
 
 
-def _report(context: Context, scaled: ScaledProblem, x_scaled: Array, objective: float) -> None:
+def _report(
+    context: Context, scaled: ScaledProblem | SpreadProblem, x_scaled: Array, objective: float
+) -> None:
     x = scaled.point(x_scaled)
     context.oracle.iterations += 1
     _record(context, x if context.oracle.is_in_region(x) else None, objective * scaled.unit)

@@ -55,6 +55,18 @@ class Joint:
     weights: Array  # (S,): the derivative of the optimum by each scenario's cost
 
 
+@dataclass(frozen=True)
+class Totals:
+    """What the shares of one problem, on several MPI ranks, must agree on."""
+
+    unit: float
+    slope: Array  # the scenarios' cost that is linear in x
+    x_units: Array
+
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(self.unit + other.unit, self.slope + other.slope, self.x_units)
+
+
 class ScaledProblem:
     """The first stage of `program` has the linking rows first, and any added columns last."""
 
@@ -65,10 +77,11 @@ class ScaledProblem:
 
         `units` may be the `fitted` ones of an earlier problem of the same shape.
         """
-        self._own_slope, self._size, self._n2 = first.c, len(first.c), second.q.size
+        own_slope, self._size, self._n2 = first.c, len(first.c), second.q.size
         self._common = np.empty(0, np.intp) if second.links is None else second.links.common
         self._extension = Extension(first, second)
         first, second = self._extension.stages()
+        self._own_slope = np.append(own_slope, np.zeros(len(first.c) - self._size))
         self.fitted, units, link_units = fit_units(first, second, units)
         units = replace(units, x=np.where(first.integer, 1.0, units.x))
         self._first, self._second, self._units = first, second, units
@@ -83,23 +96,31 @@ class ScaledProblem:
         weight = np.maximum(mass, _LEAST_WEIGHT * mass.mean())
         if second.links is not None:  # However little a scenario costs, it counts in those rows.
             weight = np.maximum(weight, second.prob * posed.scale.max())
-        self._share, self.unit = mass / weight, float(weight.sum())
-        batch = posed.batch
+        self._share, self._weight, self._offset = mass / weight, weight, offset
+        self._batch = batch = posed.batch
         if (self._share < 1).any():
-            batch = replace(batch, c=batch.c * self._share, h=batch.h * self._share)
+            self._batch = replace(batch, c=batch.c * self._share, h=batch.h * self._share)
+        self.totals = Totals(float(weight.sum()), self._scenarios_slope(), units.x)
+        self.join(self.totals)
+
+    def join(self, totals: Totals) -> None:
+        """Make `program` a share of the problem that has these totals."""
+        first, second = self._first, self._second
+        self._units = units = replace(self._units, x=totals.x_units)
+        self.unit, weight = totals.unit, self._weight / totals.unit
         t = self._subproblems.scaled_entries(self._everyone, second.T, units.x)
         free = np.flatnonzero(second.T.cols >= self._fixed) if self._fixed else slice(None)
         coupling = second.T.rows[free], second.T.cols[free] - self._fixed, t[free]
         constant = first.c @ self._origin + self._origin @ (first.P @ self._origin) / 2
         self.program = TwoStage(
-            self._first_batch(),
-            batch,
+            self._first_batch(totals.slope),
+            self._batch,
             *coupling,
-            weight / self.unit,
+            weight,
             0.0 if self._fixed else constant / self.unit,
-            offset / self.unit,
+            self._offset / self.unit,
             0.0 if units.has_steep_recourse else 1.0,
-            *self.links.entries(units.y, weight / self.unit),
+            *self.links.entries(units.y, weight),
         )
 
     @property
@@ -124,11 +145,13 @@ class ScaledProblem:
         Also whether its y are good enough to give the objective, and the first stage's multipliers.
         """
         joint = self.joint(solved, x)
-        is_resolved = joint.sweep.magnitude >= _RESOLVED * self.unit
-        is_exact = is_resolved and joint.is_feasible and not joint.missed.any()
+        is_exact = self.resolves(joint.sweep) and joint.is_feasible and not joint.missed.any()
         return joint.sweep, is_exact, joint.first_dual
 
-    def joint(self, solved: TwoStageSolution, x: Array) -> Joint:
+    def resolves(self, sweep: Sweep) -> bool:
+        return sweep.magnitude >= _RESOLVED * self.unit
+
+    def joint(self, solved: TwoStageSolution, x: Array, place: Place | None = None) -> Joint:
         first, second, links, size = self._first, self._second, self.links, self._size
         scaled = solved.x[size - self._fixed : len(first.c) - self._fixed]
         added = np.maximum(self._origin[size:] + scaled * self._units.x[size:], first.x_lo[size:])
@@ -145,7 +168,7 @@ class ScaledProblem:
         dual = solution.dual * (self._scale / (posed.scale * share))
         v = np.clip(solution.v, posed.batch.lo, posed.batch.hi)
         answers = self._subproblems.read(posed, replace(solution, v=v, dual=dual))
-        slope = (first.c - np.pad(self._own_slope, (0, len(added)))) / second.prob.sum()
+        slope = (first.c - self._own_slope) / second.prob.sum()
         value = answers.value + slope @ x
         if second.links is not None:
             value -= (prices * answers.y).sum(axis=0)
@@ -162,7 +185,7 @@ class ScaledProblem:
             np.empty(0, np.intp),
             (),
         )
-        sweep, missed = add_up(terms, Place(0, len(second))), np.empty(0)
+        sweep, missed = add_up(terms, place or Place(0, len(second))), np.empty(0)
         if len(added) or second.links is not None:
             slackness, missed = links.slackness(link_dual, x, answers.y)
             sweep = self._as_one_cut(sweep.pooled(), x, link_dual, slackness)
@@ -196,14 +219,19 @@ class ScaledProblem:
         size = self._units.second_rows[:, None] + np.abs(shift) + np.abs(own)
         return bool((excess <= _FEASIBLE * size)[: s.W.height - cone_rows(s.cones)].all())
 
-    def _first_batch(self) -> Batch:
-        first, second, origin, links = self._first, self._second, self._origin, self.links
-        c = first.c + first.P @ origin
-        if second.D.nnz:  # Its variables are fixed, so this cost is linear in x.
+    def _scenarios_slope(self) -> Array:
+        """That of a risk measure's columns, and that of D, whose entries of y are fixed."""
+        second, slope = self._second, self._first.c - self._own_slope
+        if second.D.nnz:
             slopes = Product(second.D)(
                 self._everyone, np.nan_to_num(second.fixed_values())[:, None]
             )
-            c = c + np.broadcast_to(slopes, (len(c), len(second))) @ second.prob
+            slope = slope + np.broadcast_to(slopes, (len(slope), len(second))) @ second.prob
+        return slope
+
+    def _first_batch(self, slope: Array) -> Batch:
+        first, second, origin, links = self._first, self._second, self._origin, self.links
+        c = self._own_slope + first.P @ origin + slope
         A, a_lo, a_hi, row_unit = first.A, first.a_lo, first.a_hi, self._units.first_rows
         if second.links is not None:
             own = slice(0 if self._fixed else None)

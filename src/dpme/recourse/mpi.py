@@ -1,8 +1,8 @@
-"""Sweeps over MPI.
+"""Scenarios that are spread over MPI ranks.
 
 Rank 0 runs the method, and the other ranks only answer its calls. So the ranks cannot disagree
 about what comes next, and an error anywhere comes back as an answer and ends them all.
-A sweep sends out one point, and takes in one set of sums from each rank.
+Each call sends out one point or step, and takes in one set of sums from each rank.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ from dpme.support import blas
 from dpme.support.ranks import attempt, own_span, portable
 
 _T = TypeVar("_T")
+Maker = Callable[[LocalRecourse, Place], Any]
 
 
 def lead_or_serve(
@@ -45,7 +46,7 @@ def lead_or_serve(
     if comm.rank == 0:
         # Open MPI passes Ctrl-C on as SIGTERM, so both end the solve with its best point.
         with _handling((signal.SIGTERM,), signal.default_int_handler):
-            result = attempt(lambda: lead(lambda seed: _Remote(rank, "open", seed)))
+            result = attempt(lambda: lead(lambda seed: Remote(rank, "open", seed)))
         with _interrupts_held():
             comm.bcast((None, portable(result), ()))
     else:
@@ -91,12 +92,12 @@ class _Rank:
     def __init__(self, comm: Any, setup: Setup, counts: list[int | None]) -> None:
         self.comm, self._setup = comm, setup
         self.keys, self.closed = itertools.count(), list[int]()
-        self._parts: dict[int, LocalRecourse | None] = {}
+        self.parts: dict[int, Any] = {}
         self._counts = counts
 
     def answer(self, name: str, arguments: tuple[Any, ...], closed: list[int]) -> Any:
         for key in closed:
-            self._parts.pop(key, None)
+            self.parts.pop(key, None)
         return attempt(lambda: getattr(self, name)(*arguments))
 
     def open(self, key: int, seed: int) -> Facts | None:
@@ -117,7 +118,7 @@ class _Rank:
         if self._setup.model.scenario_count is None:
             return self._draw(key, count, seed)
         wanted = [min(size, -(-count * size // sum(sizes))) for size in sizes]
-        part, me = self._parts[parent], self.comm.rank
+        part, me = self.parts[parent], self.comm.rank
         place = Place(sum(wanted[:me]), sum(wanted))
         return self._keep(key, part and part.sample(wanted[me], seed + me, place))
 
@@ -125,9 +126,13 @@ class _Rank:
         """Open what a method of another set of scenarios returns."""
         return self._keep(key, self.ask(parent, name, arguments))
 
+    def hold(self, key: int, parent: int, make: Maker, sizes: list[int]) -> None:
+        part = self.parts[parent]
+        self.parts[key] = part and make(part, Place(sum(sizes[: self.comm.rank]), sum(sizes)))
+
     def ask(self, key: int, name: str, arguments: tuple[Any, ...]) -> Any:
         """Call a method of this rank's part, if it has any scenarios."""
-        part = self._parts[key]
+        part = self.parts[key]
         return part and getattr(part, name)(*arguments)
 
     def reweighted(self, key: int, parts: list[Reweighting]) -> Any:
@@ -142,16 +147,49 @@ class _Rank:
         return self._keep(key, LocalRecourse(self._setup, drawn, None, Place(span.start, count)))
 
     def _keep(self, key: int, part: LocalRecourse | None) -> Facts | None:
-        self._parts[key] = part
+        self.parts[key] = part
         return part.facts if part else None
 
 
-class _Remote(StoredRecourse):
-    """Rank 0's handle on a set of scenarios that is spread over all ranks."""
+class _Handle:
+    """Rank 0's handle on something of which each rank holds a part, until the handle is dropped."""
 
-    def __init__(self, rank: _Rank, opener: str, *arguments: Any) -> None:
+    def __init__(self, rank: _Rank) -> None:
         self._rank, self._key = rank, next(rank.keys)
         weakref.finalize(self, rank.closed.append, self._key)
+
+    def _call(self, name: str, *arguments: Any, own: tuple[Any, ...] | None = None) -> list[Any]:
+        """Have every rank call its method `name`; rank 0 with the arguments `own`, if given."""
+        rank = self._rank
+        closed = [rank.closed.pop() for _ in range(len(rank.closed))]
+        with _interrupts_held():
+            rank.comm.bcast((name, (self._key, *arguments), closed))
+            mine = rank.answer(name, (self._key, *(own or arguments)), closed)
+            answers = [mine, *rank.comm.gather(None)[1:]]
+        for answer in answers:
+            if isinstance(answer, BaseException):
+                raise answer
+        return answers
+
+
+class Held(_Handle):
+    """An object on each rank that has scenarios. `own` is that of rank 0, or None."""
+
+    def __init__(self, rank: _Rank, parent: int, make: Maker, sizes: list[int]) -> None:
+        super().__init__(rank)
+        self._call("hold", parent, make, sizes)
+        self.own = rank.parts[self._key]
+
+    def ask(self, name: str, *arguments: Any) -> list[Any]:
+        """Call a method of each, and return the answers that are not None."""
+        return [answer for answer in self._call("ask", name, arguments) if answer is not None]
+
+
+class Remote(_Handle, StoredRecourse):
+    """A set of scenarios that is spread over all ranks."""
+
+    def __init__(self, rank: _Rank, opener: str, *arguments: Any) -> None:
+        super().__init__(rank)
         answers = self._call(opener, *arguments)
         self._sizes = [facts.count if facts else 0 for facts in answers]
         known = [facts for facts in answers if facts]
@@ -180,36 +218,27 @@ class _Remote(StoredRecourse):
     def violation_at_rest(self, x: Array) -> float:
         return float(max(self._ask("violation_at_rest", x)))
 
-    def sample(self, count: int, seed: int) -> _Remote:
-        return _Remote(self._rank, "sample", self._key, count, seed, self._sizes)
+    def sample(self, count: int, seed: int) -> Remote:
+        return Remote(self._rank, "sample", self._key, count, seed, self._sizes)
 
     def inspect(self, question: Callable[[Second], _T]) -> list[_T]:
         return [answer for answers in self._ask("inspect", question) for answer in answers]
 
-    def rewritten(self, rewrite: Callable[[Second], Second]) -> _Remote:
-        return _Remote(self._rank, "derive", self._key, "rewritten", (rewrite,))
+    def rewritten(self, rewrite: Callable[[Second], Second]) -> Remote:
+        return Remote(self._rank, "derive", self._key, "rewritten", (rewrite,))
 
-    def tilted(self) -> _Remote:
-        return _Remote(self._rank, "derive", self._key, "tilted", ())
+    def tilted(self) -> Remote:
+        return Remote(self._rank, "derive", self._key, "tilted", ())
+
+    def hold(self, make: Maker) -> Held:
+        """Have each rank make an object from its part, and keep it."""
+        return Held(self._rank, self._key, make, self._sizes)
 
     def _ask(self, name: str, *arguments: Any, watch: tuple[Watch | None, ...] = ()) -> list[Any]:
         """The answers of the ranks that hold scenarios. Only rank 0 watches the clock."""
         others = (*arguments, *(None for _ in watch))
         answers = self._call("ask", name, others, own=(name, (*arguments, *watch)))
         return [answer for answer in answers if answer is not None]
-
-    def _call(self, name: str, *arguments: Any, own: tuple[Any, ...] | None = None) -> list[Any]:
-        """Have every rank call its method `name`; rank 0 with the arguments `own`, if given."""
-        rank = self._rank
-        closed = [rank.closed.pop() for _ in range(len(rank.closed))]
-        with _interrupts_held():
-            rank.comm.bcast((name, (self._key, *arguments), closed))
-            mine = rank.answer(name, (self._key, *(own or arguments)), closed)
-            answers = [mine, *rank.comm.gather(None)[1:]]
-        for answer in answers:
-            if isinstance(answer, BaseException):
-                raise answer
-        return answers
 
 
 @contextmanager

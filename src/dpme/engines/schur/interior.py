@@ -80,9 +80,7 @@ def solve(
 
     Return None if the run gets nowhere, as on an infeasible problem.
     """
-    patterns = program.first.pattern, program.second.pattern
-    is_conic = any(pattern.cones for pattern in patterns)
-    is_quadratic = any(len(pattern.h_rows) for pattern in patterns)
+    is_conic, is_quadratic = program.is_conic, bool(program.first.h.size or program.second.h.size)
     caution = _CONIC if is_conic else _POLYHEDRAL
     price = caution.first_price * np.abs(program.first.c).max(initial=1)
     reach, move, length = second.start(price), Move(0.0, 0.0, caution.damping), 0.5
