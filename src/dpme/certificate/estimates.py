@@ -5,7 +5,8 @@ import math
 from dpme.master.cuts import Point
 from dpme.model.canonical import Model
 
-FRESH_SAMPLES = 20_000
+FRESH_SAMPLES, FEWEST_SAMPLES = 20_000, 100
+"""For scoring a point: as a rule, and at the least where time is short."""
 
 Interval = tuple[float, float]
 

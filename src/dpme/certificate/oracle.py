@@ -1,6 +1,7 @@
 """Sweeps on behalf of a method, and keeps what they have shown: the incumbent and the bound."""
 
 import math
+import time
 
 import numpy as np
 
@@ -21,13 +22,25 @@ class Oracle:
         """The best feasible point of this start that has had an exact sweep of `recourse`."""
         self.bound = -math.inf
         """Proved: no feasible x has a lower objective."""
+        self.pace = 0.0
+        """Seconds a scenario, in the latest sweep. It serves only to keep to a time limit."""
         self.iterations, self.work = 0, 0.0
         """Sweeps, and iterations of a solver on the whole problem; and what the sweeps cost."""
 
-    def sweep(self, recourse: Recourse, query: Query) -> Sweep:
+    def affordable(self, seconds: float) -> float:
+        """How many scenarios can be swept in so many seconds."""
+        return seconds / self.pace if self.pace else math.inf
+
+    def count(self, recourse: Recourse) -> None:
         self.iterations, self.work = self.iterations + 1, self.work + recourse.facts.work
+
+    def sweep(self, recourse: Recourse, query: Query) -> Sweep:
+        self.count(recourse)
         with self._clock.phase("sweeps"):
-            return recourse.sweep(query, self.watch)
+            began = time.perf_counter()
+            sweep = recourse.sweep(query, self.watch)
+        self.pace = (time.perf_counter() - began) / recourse.facts.count
+        return sweep
 
     def visit(
         self, recourse: Recourse, x: Array, gamma: float = 0.0, metric: Array | float = 1.0

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from dpme import tolerances
-from dpme.certificate.estimates import FRESH_SAMPLES, interval
+from dpme.certificate.estimates import FEWEST_SAMPLES, FRESH_SAMPLES, interval
 from dpme.certificate.judge import Verdict
 from dpme.driver.claims import weigh
 from dpme.driver.monitor import Monitor
@@ -15,6 +15,8 @@ from dpme.master.cuts import Point
 from dpme.protocol import Outcome
 from dpme.protocol.context import Context, Stop, Traits
 
+_BRIEF = 0.2
+"""Seconds that scoring may take even when the time is up."""
 _REFUTING = 1e3
 """A point that is feasible only to a tolerance may pass a bound by so many times its rounding."""
 _MESSAGES = {
@@ -41,7 +43,9 @@ def conclude(
     context: Context, traits: Traits, ends: list[End], starts: int, monitor: Monitor
 ) -> Result:
     model, is_sampled = context.model, context.model.scenario_count is None
-    best, point = _best(context, ends)
+    affordable = context.oracle.affordable(max(monitor.seconds_to_score(), _BRIEF)) / len(ends)
+    draws = int(min(max(affordable, FEWEST_SAMPLES), FRESH_SAMPLES))
+    best, point = _best(context, ends, draws)
     bound, gap = _proof(context, point, best.verdict.is_feasible)
     status = _status(context, traits, best, ends[-1].outcome.stop, point, gap)
     claim = weigh(context, [end.outcome.bound for end in ends], best.verdict)
@@ -69,7 +73,7 @@ def conclude(
         kkt_rel=float(best.verdict.kkt_rel),
         iterations=sum(end.outcome.iterations for end in ends),
         seconds=monitor.seconds(),
-        interval=interval(model, point, FRESH_SAMPLES) if is_sampled else None,
+        interval=interval(model, point, draws) if is_sampled else None,
         _rows=monitor.rows,
         bound=model.reported(bound),
         gap=gap,
@@ -80,11 +84,11 @@ def conclude(
     )
 
 
-def _best(context: Context, ends: list[End]) -> tuple[End, Point]:
+def _best(context: Context, ends: list[End], draws: int) -> tuple[End, Point]:
     """The best end, and its point. A sampler's ends are compared on the same fresh draws."""
     points = [end.verdict.point for end in ends]
     if context.model.scenario_count is None:
-        fresh = context.recourse.sample(FRESH_SAMPLES, int(context.rng.integers(2**62)))
+        fresh = context.recourse.sample(draws, int(context.rng.integers(2**62)))
         points = [context.oracle.visit(fresh, point.x) for point in points]
 
     def rank(pair: tuple[End, Point]) -> tuple[bool, float]:

@@ -14,6 +14,7 @@ from dpme.model.fields import Array
 from dpme.protocol.context import Halt
 
 Callback = Callable[[dict[str, Any]], object]
+_MOST_RESERVED = 0.2
 
 
 class Monitor:
@@ -22,7 +23,8 @@ class Monitor:
     ) -> None:
         self._model, self._log, self._callback = model, log, callback
         self._began = time.perf_counter()
-        self.deadline = math.inf if limit is None else self._began + limit
+        self._limit = math.inf if limit is None else limit
+        self.deadline = self._began + self._limit
         self.rows: list[dict[str, float]] = []
         self.latest: Array | None = None
         self.stopwatch = Stopwatch(self.seconds)
@@ -34,6 +36,13 @@ class Monitor:
         """Leave time spent on loading a solver off the clock."""
         self._began += seconds
         self.deadline += seconds
+
+    def reserve(self, seconds: float) -> None:
+        """End the method early by the time that scoring its point will take, within reason."""
+        self.deadline = self._began + self._limit - min(seconds, _MOST_RESERVED * self._limit)
+
+    def seconds_to_score(self) -> float:
+        return self._limit - self.seconds()
 
     def watch(self, done: float) -> None:
         if time.perf_counter() > self.deadline:

@@ -48,7 +48,7 @@ def solve(
         tol: What the relative KKT error must meet for `converged`, and with `global` or integers
             the proved gap too. By default 1e-6 for `auto` and `accelerated` without integers, and
             otherwise 1e-4.
-        time_limit: Seconds for all starts together. Scoring the last point comes on top.
+        time_limit: Seconds for all starts together. Some are kept for scoring the last point.
         starts: How many starts to run. The best result is returned.
         seed: For the starts and all sampling.
         engine: What solves the subproblems: auto, kernel, piqp, clarabel or gurobi.

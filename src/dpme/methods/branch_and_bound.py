@@ -40,6 +40,8 @@ def _run(attempt: Attempt) -> None:
     budget = (attempt.effort or 1) * (_LEAST_WORK + min(_ROUNDS * root.relaxation.work, most))
     search = Search(context, root, incumbents)
     search.run(math.inf if has_integers and not root.missing else budget)
+    if not (attempt.is_finished or root.missing or search.has_open_nodes):
+        incumbents.polish_anyway()
     if not (attempt.is_finished or root.missing):
         attempt.notes.append(_SEARCH_ON if search.has_open_nodes else _UNRESOLVED)
 

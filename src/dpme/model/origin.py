@@ -15,8 +15,8 @@ from dpme.model.structure import ARRAY_FORM, CONES, Feature, Structure
 
 _FAR = 300.0
 """An origin is worth moving if it shrinks every limit near a variable by this factor."""
-_MOST_ENTRIES = 300
-"""Of x and y together. The fit is a dense least-squares problem."""
+_MOST_FITTED = 300
+"""Variables that no bound places. Their fit is a dense least-squares problem."""
 _REWEIGHTINGS = 12
 _WIDE = np.longdouble
 
@@ -35,7 +35,7 @@ def centred(model: Model) -> Model:
     if structure.has(Feature.WEIGHTS) or not s.w0.columns().all():
         is_free[s.D.rows] = False  # The weight multiplies q, so q cannot take in a part of x'D y.
     integer = np.append(first.integer, np.zeros(s.q.size, bool) if s.integer is None else s.integer)
-    origin = _agreed(first, s, is_free)
+    origin = _agreed(first, s, is_free, model.offset)
     origin = np.where(integer, origin.round(), origin).astype(_WIDE)
     return _moved(model, s, origin[:n1], origin[n1:]) if origin.any() else model
 
@@ -47,24 +47,27 @@ def _may_be_far(first: First, s: Second) -> bool:
     lo, hi = map(np.concatenate, zip(*ranges, strict=True))
     with np.errstate(invalid="ignore"):
         is_narrow = (hi > lo) & (_FAR * (hi - lo) < np.abs(lo))
-    return first.size + s.q.size <= _MOST_ENTRIES and bool(first.P.nnz or is_narrow.any())
+    return bool(first.P.nnz or is_narrow.any())
 
 
-def _agreed(first: First, s: Second, is_free: Mask) -> Array:
+def _agreed(first: First, s: Second, is_free: Mask, offset: float) -> Array:
     """Where most of a variable's limits put it, if they all but vanish once it is moved there."""
     lo, hi = np.append(first.x_lo, s.y_lo.at(0)), np.append(first.x_hi, s.y_hi.at(0))
-    matrix, limit, votes = _limits(first, s, lo, hi)
-    nearest = np.clip(0, lo, hi)
-    end = np.where(np.isfinite(lo), lo, np.where(np.isfinite(hi), hi, 0))
-    guess, is_free = np.where(nearest != 0, nearest, end), is_free & (lo < hi)
+    matrix, limit, forces = _limits(first, s, lo, hi)
+    (i, j, a), nearest, is_free = sp.find(matrix), np.clip(0, lo, hi), is_free & (lo < hi)
+    # A square that was multiplied out leaves a constant, and is evidence enough by itself.
+    votes, squares = np.ones(len(limit)), np.arange(len(first.c))
+    is_written = forces[squares] & (first.c**2 < 4 * abs(offset) * first.P.diagonal())
+    votes[squares] += is_written
     while is_free.any():
-        origin, is_fitted = guess * is_free, is_free & (guess == 0)
-        origin[is_fitted] = _fitted(matrix[:, is_fitted], limit - matrix @ origin, limit)
-        terms = np.abs(matrix * origin)
-        is_met = _FAR * np.abs(matrix @ origin - limit) <= terms.sum(axis=1)
-        has_say = _FAR * terms > terms.sum(axis=1, keepdims=True)
-        agree = (votes * is_met) @ has_say
-        differ = ~is_met @ (terms > np.abs(limit[:, None]) / 2)
+        origin, is_fitted = nearest * is_free, is_free & (nearest == 0)
+        if 0 < is_fitted.sum() <= _MOST_FITTED:
+            wanted = (limit - matrix @ origin)[forces]
+            origin[is_fitted] = _fitted(matrix[forces][:, is_fitted], wanted, limit[forces])
+        terms, total = np.abs(a * origin[j]), abs(matrix) @ np.abs(origin)
+        is_met = (_FAR * np.abs(matrix @ origin - limit) <= total)[i]
+        agree = np.bincount(j, votes[i] * is_met * (_FAR * terms > total[i]), len(lo))
+        differ = np.bincount(j, ~is_met & (terms > np.abs(limit[i]) / 2), len(lo))
         is_far = is_free & (agree > 1) & (agree > differ)
         if (is_far == is_free).all():
             return origin
@@ -72,30 +75,29 @@ def _agreed(first: First, s: Second, is_free: Mask) -> Array:
     return np.zeros(len(is_free))
 
 
-def _limits(first: First, s: Second, lo: Array, hi: Array) -> tuple[Array, Array, Array]:
-    """Each finite limit and each square's centre as an equation in (x, y), with its votes."""
+def _limits(first: First, s: Second, lo: Array, hi: Array) -> tuple[sp.csr_array, Array, Mask]:
+    """Each square's centre and each finite limit, as an equation in (x, y).
+
+    Also which of them keep the variables from 0. Any other may be a "big M", and places nothing.
+    """
     eye, n1 = sp.eye_array(len(lo), format="csr"), len(first.c)
-    A = first.A @ eye[:n1]
-    blocks = [
-        (first.P @ eye[:n1], -first.c),
-        (eye, lo),
-        (eye, hi),
-        (A, first.a_lo),
-        (A, first.a_hi),
-    ]
+    ranges = [(eye, lo, hi), (first.A @ eye[:n1], first.a_lo, first.a_hi)]
     for k in {0, len(s) - 1}:
-        rows = sp.hstack([s.T.at(k), s.W.at(k)])
-        blocks += [(rows, s.h_lo.at(k)), (rows, s.h_hi.at(k))]
-    matrix, limit = sp.vstack([m for m, _ in blocks], "csr"), np.concatenate([b for _, b in blocks])
-    is_used = np.isfinite(limit) & (np.diff(matrix.indptr) > 0)
-    votes = 1.0 + (np.arange(len(limit)) < n1)  # A square far from its centre loses most digits.
-    return matrix[is_used].toarray(), limit[is_used], votes[is_used]
+        ranges.append((sp.hstack([s.T.at(k), s.W.at(k)]), s.h_lo.at(k), s.h_hi.at(k)))
+    blocks = [(first.P @ eye[:n1], -first.c, (first.c != 0) & (first.P.diagonal() > 0))]
+    for rows, lower, upper in ranges:
+        blocks += [(rows, lower, lower > 0), (rows, upper, upper < 0)]
+    matrices, limits, forces = zip(*blocks, strict=True)
+    limit = np.concatenate(limits)
+    is_used = np.isfinite(limit)
+    return sp.vstack(matrices, "csr")[is_used], limit[is_used], np.concatenate(forces)[is_used]
 
 
-def _fitted(matrix: Array, wanted: Array, limit: Array) -> Array:
+def _fitted(sparse: sp.csr_array, wanted: Array, limit: Array) -> Array:
     """Least absolute relative deviations, by reweighting, so that a loose limit has no pull."""
-    is_used = (limit != 0) & matrix.any(axis=1)
-    matrix, wanted = matrix[is_used] / limit[is_used, None], wanted[is_used] / limit[is_used]
+    is_used = np.diff(sparse.indptr) > 0
+    matrix = sparse[is_used].toarray() / limit[is_used, None]
+    wanted = wanted[is_used] / limit[is_used]
     norms, weights = np.linalg.norm(matrix, axis=0), np.ones(len(wanted))
     norms[norms == 0] = 1
     for _ in range(_REWEIGHTINGS):

@@ -15,15 +15,27 @@ _CURVED = 1e-9
 """A quadratic term above this share of the linear one will stop the run in the end."""
 
 
+def is_far(region: Region, x: Array) -> bool:
+    return bool(_outwards(region, 0 * x, x).max() > _limit(region))
+
+
 def require_bounded(region: Region, names: Names, before: Array, x: Array) -> None:
-    first, units = region.first, region.units
-    is_open = np.isinf(np.where(x > 0, first.x_hi, first.x_lo))
-    size = ((np.abs(x) - np.abs(before)) / units.x * is_open)[: region.size]
-    is_far = size.max() > max(_RUNAWAY, _PAST * units.farthest)
-    if is_far and x @ (first.P @ x) <= _CURVED * np.abs(first.c) @ np.abs(x):
+    first, size = region.first, _outwards(region, before, x)
+    is_straight = x @ (first.P @ x) <= _CURVED * np.abs(first.c) @ np.abs(x)
+    if size.max() > _limit(region) and is_straight:
         moving = int(size.argmax())
         raise UnboundedError(
             "The problem is unbounded: the objective was still improving at "
             f"{names.of('x', moving)} = {x[moving]:.3g}. Bound that variable, "
             "or check the sign of its cost."
         )
+
+
+def _outwards(region: Region, before: Array, x: Array) -> Array:
+    """How far each entry has moved towards a side with no bound, in natural units."""
+    is_open = np.isinf(np.where(x > 0, region.first.x_hi, region.first.x_lo))
+    return np.asarray((np.abs(x) - np.abs(before)) / region.units.x * is_open)[: region.size]
+
+
+def _limit(region: Region) -> float:
+    return max(_RUNAWAY, _PAST * region.units.farthest)

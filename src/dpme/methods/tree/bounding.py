@@ -91,6 +91,7 @@ class Bounder:
                 if shortfall <= _CLOSE_AT_ROOT * max(abs(relaxed.value), program.unit):
                     program.widen()  # The cuts are right, and the objective falls further out.
                     before = None
+                    self._incumbents.look_far(relaxed.x)
             elif shortfall <= self.negligible:
                 break
         return bounded

@@ -14,6 +14,7 @@ from dpme.master.cuts import Point
 from dpme.master.region import MasterFailure
 from dpme.methods.accelerated import polish, solve_locally
 from dpme.methods.bundle.patience import Progress
+from dpme.methods.bundle.runaway import is_far, require_bounded
 from dpme.methods.starts import central
 from dpme.model.fields import Array
 from dpme.protocol.context import Context, Halt, Silence
@@ -90,12 +91,23 @@ class Incumbents:
             return self._oracle.visit(self._context.recourse, x)
         return None
 
+    def look_far(self, x: Array) -> None:
+        """Raise `UnboundedError` if the objective itself is still falling at a very distant x."""
+        region, before = self._context.region, self.best
+        if before is not None and is_far(region, x) and self.evaluate(x) is self.best is not before:
+            require_bounded(region, self._context.model.names, 0 * x, x)
+
     def polish(self, point: Point | None) -> None:
         """Descend from a point, with its integers fixed."""
         if point is not None and point is not self._polished:
             self._descend(point.x, lambda context, progress: polish(context, progress, point))
             if point is self.best or self.objective < point.objective:
                 self._polished = self.best
+
+    def polish_anyway(self) -> None:
+        """After a search that could not finish. A descent also tells an unbounded problem."""
+        self._polishes, self._polished = True, None
+        self.polish(self.best)
 
     def explore(self, x: Array) -> None:
         """Descend from the middle of X, with the integers as in x.
