@@ -1,0 +1,193 @@
+"""The relaxation by means, for products x'D y whose optimum lies inside the box.
+
+Taken over the scenarios, the products are z'm: one term for each factor z of x, whatever S is. All
+else is convex in (x, m), and has cuts that hold in every node. `convexify.py` takes the convex part
+out of z'm and envelopes the rest, on ranges that `model.py` narrows against the incumbent.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from dpme.errors import DPMEError
+from dpme.methods.tree.cuts import Pool
+from dpme.methods.tree.node import Node, NodeModel, NoProof, Relaxation
+from dpme.methods.tree.program import Program
+from dpme.methods.tree.relaxations import vertices
+from dpme.methods.tree.relaxations.means.aggregate import aggregate
+from dpme.methods.tree.relaxations.means.bilinear import Bilinear
+from dpme.methods.tree.relaxations.means.convexify import Split
+from dpme.methods.tree.relaxations.means.model import MeansModel, State, Surface
+from dpme.methods.tree.relaxations.means.tilt import Tilt, balanced
+from dpme.methods.tree.setting import Candidate, Setting
+from dpme.methods.tree.solvers import RelaxationFailure
+from dpme.model.fields import Array
+from dpme.model.ranges import implied_ranges, term_ranges
+from dpme.model.structure import CONVEX_RECOURSE, Feature
+
+_MOST_FACTORS = 200
+_FEW_ENTRIES = 2
+"""Simplices close so few entries in a handful of nodes."""
+_STEP = 0.05
+"""Of a factor's range, for the slope of the means."""
+_ROUNDS_A_STEP, _ACCURACY = 25, 1e-8
+_CURVED = 0.02
+"""Of a product's size: the least square, on average, that is worth this relaxation."""
+
+
+class Means(Relaxation):
+    name = "the products' means"
+
+    def __init__(self, setting: Setting, bilinear: Bilinear) -> None:
+        self._setting, self._bilinear, self.root = setting, bilinear, setting.boxed
+        self.integer, self.work = setting.context.region.first.integer, _SWEEPS * bilinear.work
+        self._start = np.clip(setting.start, self.root.lo, self.root.hi)
+        self._surface = self._new_surface(self.root, self._start)
+        ranges = self._surface.ranges
+        for k in np.flatnonzero(np.isinf(ranges).all(axis=0)):
+            y = bilinear.C.cols[bilinear.C.rows == k][0]
+            raise NoProof(f"a bound on {setting.context.model.names.of('y', int(y))}")
+        units = setting.recourse.facts.units.y[bilinear.C.cols]
+        terms = np.abs(bilinear.C.entries.extremes()).max(axis=0) * units
+        usual = np.bincount(bilinear.C.rows, terms, len(ranges[0]))
+        self._sizes = np.where(
+            ranges[1] > ranges[0], np.minimum(ranges[1] - ranges[0], 1e3 * usual), usual
+        )
+        self._split = self._split_by(np.zeros((len(usual),) * 2))
+        self._split = self._split_by(self._slopes())
+
+    @property
+    def is_curved(self) -> bool:
+        width = np.diff(self._bilinear.factor_ranges(self.root.lo, self.root.hi), axis=0)[0]
+        return bool(self._split.a @ width**2 > _CURVED * self._sizes @ width)
+
+    def model(self, node: Node, program: Program) -> NodeModel:
+        state = node.state or self._first_state(node, self._surface, self._start)
+        if state.surface is None:
+            near = np.clip(state.near, node.lo, node.hi)
+            state = self._first_state(node, self._new_surface(node, near), near)
+        return MeansModel(
+            self._setting, self._split, self._sizes, replace(node, state=state), program
+        )
+
+    def holds(self, node: Node, x: Array) -> bool:
+        return node.state is None
+
+    def _new_surface(self, node: Node, near: Array) -> Surface:
+        bilinear, s = self._bilinear, self._bilinear.second
+        try:
+            tilt = balanced(bilinear, self._setting.scaffold, node, near)
+        except DPMEError:  # The point has no recourse. The mean is below any risk measure.
+            if s.hinge is not None and not hasattr(self, "_surface"):
+                raise NoProof("a feasible start") from None
+            tilt = (
+                self._surface.tilt
+                if hasattr(self, "_surface")
+                else Tilt(s.prob, np.zeros(1 + len(near)))
+            )
+        lo, hi = implied_ranges(s, (node.lo, node.hi), np.arange(s.q.size))
+        is_used = tilt.weights > 0
+        ends = (np.broadcast_to(end, (len(end), len(s))) for end in term_ranges(bilinear.C, lo, hi))
+        ranges = np.array([end[:, is_used] @ tilt.weights[is_used] for end in ends])
+        few = aggregate(bilinear, tilt.weights, self._setting.recourse.facts.units.y)
+        size = len(near) + len(ranges[0])
+        pool = Pool(Node(np.zeros(size), np.zeros(size), np.empty((2, 0))))
+        with suppress(DPMEError):
+            pool.add(bilinear.sweep(near, bilinear.factors(near), tilt.weights).cuts)
+        return Surface(bilinear, tilt, few, pool, ranges)
+
+    def _first_state(self, node: Node, surface: Surface, near: Array) -> State:
+        z, M = self._bilinear.factor_ranges(node.lo, node.hi), self._split.M
+        u = surface.ranges - z[::-1] @ np.maximum(M, 0).T - z @ np.minimum(M, 0).T
+        return State(surface, u, surface.pool.rows[-self._bilinear.blocks :], near)
+
+    def _split_by(self, slopes: Array) -> Split:
+        bilinear, root, n1 = self._bilinear, self.root, self._bilinear.size
+        is_pair, columns = ~bilinear.is_single, bilinear.pairs[:, 0].copy()
+        columns[is_pair] = n1 + np.arange(is_pair.sum())
+        width = np.diff(bilinear.factor_ranges(root.lo, root.hi), axis=0)[0]
+        scale = np.append(self._setting.scaffold.scale, np.ones(is_pair.sum()))
+        scale[columns[width > 0]] = width[width > 0]
+        return Split.of(slopes, self._setting.context.region.first.P.toarray(), columns, scale)
+
+    def _slopes(self) -> Array:
+        """Of the means by the factors near the start, with the other entries optimised again.
+
+        A factor that is only in the cost makes the objective concave, so it has none of use.
+        """
+        bilinear, root, start = self._bilinear, self.root, self._start
+        slopes, entries = np.zeros((len(self._sizes),) * 2), bilinear.pairs[:, 0]
+        in_rows = np.isin(
+            entries, np.append(bilinear.second.T.cols, self._setting.context.region.first.A.indices)
+        )
+        is_moved = in_rows & bilinear.is_single & (root.lo < root.hi)[entries]
+        if not is_moved.any() or (here := self._means_at(start)) is None:
+            return slopes
+        for k in np.flatnonzero(is_moved):
+            j, step = entries[k], _STEP * (root.hi - root.lo)[entries[k]]
+            for to in start[j] - step, start[j] + step:
+                moved = np.where(np.arange(len(start)) == j, to, start)
+                if root.lo[j] <= to <= root.hi[j] and (there := self._means_at(moved)) is not None:
+                    slopes[:, k] = (there - here) / (to - start[j])
+                    break
+        return np.asarray(slopes * np.outer(is_moved, is_moved))
+
+    def _means_at(self, x: Array) -> Array | None:
+        """With the factors fixed as in x, by cutting planes. None if that is infeasible."""
+        is_fixed = np.isin(np.arange(len(x)), self._bilinear.pairs)
+        lo, hi = np.where(is_fixed, x, [self.root.lo, self.root.hi])
+        node = replace(self.root, lo=lo, hi=hi, is_last_try=True)
+        program = Program(self._setting.scaffold, lo, hi)
+        model, z = self.model(node, program), self._bilinear.factors(x)
+        assert isinstance(model, MeansModel)
+        accuracy, means = _ACCURACY * program.unit, None
+        with suppress(RelaxationFailure):
+            for _ in range(_ROUNDS_A_STEP):
+                while (relaxed := program.solve()) and model.recall(relaxed, accuracy):
+                    pass
+                if relaxed is None:
+                    return None
+                shortfall, means = model.sweep(relaxed, z, accuracy)
+                if shortfall <= accuracy:
+                    break
+        return means
+
+
+_SWEEPS = 10
+
+
+def _build(setting: Setting) -> Means | None:
+    structure, facts = setting.structure, setting.recourse.facts
+    has_odds = structure.has(Feature.AFFINE_ODDS)
+    is_only_way = has_odds or (structure.has(Feature.HINGE) and structure.has(Feature.SECOND_CONES))
+    if not structure.has(Feature.PRODUCTS) or facts.ranks > 1 or not setting.has_room:
+        return None
+    if not is_only_way and (
+        setting.is_extreme or (vertices.suits(setting) and len(setting.entries) <= _FEW_ENTRIES)
+    ):
+        return None
+    if structure.has(Feature.AFFINE_ODDS, Feature.WEIGHTS):
+        if structure.has(Feature.SECOND_QUADRATIC, Feature.RISK, Feature.HINGE) or (
+            has_odds and structure.has(Feature.WEIGHTS)
+        ):
+            if not has_odds:
+                return None
+            raise NoProof(
+                "a linear, risk-neutral cost, as x is in both the probabilities and the cost"
+            )
+    bilinear = Bilinear(setting.context, setting.recourse.inspect(lambda second: second)[0])
+    if len(bilinear.pairs) > _MOST_FACTORS:
+        raise NoProof(f"at most {_MOST_FACTORS} entries of x, or pairs of them, in the cost")
+    if not np.isfinite(bilinear.factor_ranges(setting.boxed.lo, setting.boxed.hi)).all():
+        raise NoProof("bounds on every entry of x in the second stage's cost")
+    if vertices.suits(setting) and not is_only_way and structure.has(Feature.RISK):
+        return None
+    means = Means(setting, bilinear)
+    return means if is_only_way or means.is_curved or not vertices.suits(setting) else None
+
+
+CANDIDATE = Candidate(
+    CONVEX_RECOURSE | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.AFFINE_ODDS, Feature.HINGE},
+    _build,
+)
