@@ -21,6 +21,8 @@ _MOST_DEPTH = 2000
 _MOST_FAILURES = 200
 """A node whose program no solver takes is split on an integer, up to so many times in all."""
 _NARROWING_ROUNDS, _NARROWING_GAIN = 20, 0.9
+_BETWEEN_DESCENTS = 4.0
+"""Times the work of the last."""
 _GROWTH = 1.1
 """The history gets a row whenever the nodes have grown by this factor."""
 
@@ -36,6 +38,7 @@ class Search:
         self._closed = math.inf  # the least bound of any node that is no longer open
         self._budget, self._diving, self._failures = math.inf, False, 0
         self._recorded = 0, math.inf
+        self._turn = 0, 0.0  # the last node with a descent, and the work until it may have another
         self.nodes = 0
 
     @property
@@ -145,7 +148,9 @@ class Search:
         """Try the relaxation's point. Return how far its objective is above the relaxation's."""
         relaxed, node, incumbents = bounded.relaxed, bounded.node, self._incumbents
         error, proves = float(bounded.secants.errors(relaxed.x).sum()), bounded.model.proves
-        is_turn = _is_turn(self.nodes) and self._is_open(node)
+        # Narrowing shows one node many times, which must not multiply the descents.
+        is_fresh = self._turn[0] < self.nodes or self._turn[1] < self.work
+        is_turn, began = _is_turn(self.nodes) and is_fresh and self._is_open(node), self.work
         is_integral = not self._context.region.first.integer[bounded.fractional].any()
         if is_turn or (is_integral and (relaxed.value + error < incumbents.cutoff or not proves)):
             point = incumbents.evaluate(relaxed.x)
@@ -156,6 +161,8 @@ class Search:
                 incumbents.explore(relaxed.x)
             error = math.inf if point is None else point.objective - relaxed.value
         incumbents.polish(incumbents.best)
+        if is_turn:
+            self._turn = self.nodes, self.work + _BETWEEN_DESCENTS * (self.work - began)
         return error
 
     def _publish(self, current: float, is_last: bool = False) -> None:

@@ -94,6 +94,11 @@ class Setting:
         return bool((self.is_concave | self.context.region.first.integer)[self.entries].all())
 
     @property
+    def is_at_hand(self) -> bool:
+        """Whether this process holds all the scenarios."""
+        return self.recourse.facts.ranks == 1
+
+    @property
     def has_room(self) -> bool:
         """Whether a rewritten second stage fits, in which any entry may vary by scenario."""
         facts = self.recourse.facts

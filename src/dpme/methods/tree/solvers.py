@@ -19,6 +19,8 @@ _PIVOTS_A_ROW = 50
 """And a column. The simplex method needs far fewer unless it cycles, and the clock cannot wait."""
 _SOLVE_WORK, _ENTRY_WORK, _PIVOT_WORK = 600.0, 0.15, 0.002
 """For a solve, a nonzero, and a nonzero in each pivot. See `Facts.work`."""
+_DUAL, _PRIMAL = 1, 4
+"""HiGHS's numbers for its simplex methods."""
 _INTERIOR_PIVOTS = 200
 """An interior-point solve costs about as much as so many pivots."""
 
@@ -57,7 +59,7 @@ class NodeSolvers:
         self._load(program, owner)
         highs = self._highs
         for is_last in False, True:
-            loose = {"primal_feasibility_tolerance": _LOOSE}
+            loose = {"primal_feasibility_tolerance": _LOOSE, "simplex_strategy": _DUAL}
             status = highs.solve_afresh(**loose) if is_last else highs.solve()
             self._count_work(program, highs.iterations)
             if status == "optimal":
@@ -93,7 +95,10 @@ class NodeSolvers:
         else:
             highs.load(program.cost, new[0], (program.lo, program.hi), new[1])
         size = len(program.cost) + len(program.row_lo)
-        highs.configure(simplex_iteration_limit=_PIVOTS_A_ROW * size)
+        # A new cost leaves the basis feasible, and new rows leave it optimal.
+        is_new_cost = is_warm and not np.array_equal(program.cost, last.cost)
+        strategy = _PRIMAL if is_new_cost else _DUAL
+        highs.configure(simplex_iteration_limit=_PIVOTS_A_ROW * size, simplex_strategy=strategy)
         self._loaded = owner, program
 
     def _by_interior_points(self, program: Scaled, owner: object) -> tuple[Array, Array] | None:

@@ -32,6 +32,8 @@ _FEW_ENTRIES = 2
 _STEP = 0.05
 """Of a factor's range, for the slope of the means."""
 _ROUNDS_A_STEP, _ACCURACY = 25, 1e-8
+_SWEEPS = 10
+"""About so many sweeps, with their programs, make one round of narrowing a bound."""
 _CURVED = 0.02
 """Of a product's size: the least square, on average, that is worth this relaxation."""
 
@@ -154,37 +156,29 @@ class Means(Relaxation):
         return means
 
 
-_SWEEPS = 10
-
-
 def _build(setting: Setting) -> Means | None:
-    structure, facts = setting.structure, setting.recourse.facts
-    has_odds = structure.has(Feature.AFFINE_ODDS)
-    is_only_way = has_odds or (structure.has(Feature.HINGE) and structure.has(Feature.SECOND_CONES))
-    if not structure.has(Feature.PRODUCTS) or facts.ranks > 1 or not setting.has_room:
+    structure = setting.structure
+    if not structure.has(Feature.PRODUCTS) or not (setting.is_at_hand and setting.has_room):
         return None
-    if not is_only_way and (
-        setting.is_extreme or (vertices.suits(setting) and len(setting.entries) <= _FEW_ENTRIES)
-    ):
+    has_odds, has_weights = structure.has(Feature.AFFINE_ODDS), structure.has(Feature.WEIGHTS)
+    is_linear = not structure.has(Feature.SECOND_QUADRATIC, Feature.RISK, Feature.HINGE)
+    if has_odds and (has_weights or not is_linear):
+        raise NoProof("a linear, risk-neutral cost, as x is in both the probabilities and the cost")
+    is_only_way = has_odds or {Feature.HINGE, Feature.SECOND_CONES} <= structure.features
+    # Simplices close a few entries quickly, and follow a risk measure at little cost.
+    is_few = len(setting.entries) <= _FEW_ENTRIES or structure.has(Feature.RISK)
+    is_rivalled = vertices.suits(setting) and not is_only_way
+    if (has_weights and not is_linear) or (is_rivalled and is_few):
         return None
-    if structure.has(Feature.AFFINE_ODDS, Feature.WEIGHTS):
-        if structure.has(Feature.SECOND_QUADRATIC, Feature.RISK, Feature.HINGE) or (
-            has_odds and structure.has(Feature.WEIGHTS)
-        ):
-            if not has_odds:
-                return None
-            raise NoProof(
-                "a linear, risk-neutral cost, as x is in both the probabilities and the cost"
-            )
+    if setting.is_extreme and not is_only_way:
+        return None
     bilinear = Bilinear(setting.context, setting.recourse.inspect(lambda second: second)[0])
     if len(bilinear.pairs) > _MOST_FACTORS:
         raise NoProof(f"at most {_MOST_FACTORS} entries of x, or pairs of them, in the cost")
     if not np.isfinite(bilinear.factor_ranges(setting.boxed.lo, setting.boxed.hi)).all():
         raise NoProof("bounds on every entry of x in the second stage's cost")
-    if vertices.suits(setting) and not is_only_way and structure.has(Feature.RISK):
-        return None
     means = Means(setting, bilinear)
-    return means if is_only_way or means.is_curved or not vertices.suits(setting) else None
+    return None if is_rivalled and not means.is_curved else means
 
 
 CANDIDATE = Candidate(
