@@ -68,7 +68,7 @@ def test_integers_stay_where_they_are():
 def test_a_nonconvex_problem_has_those_of_its_critical_point(is_linked):
     price, stock = cp.Variable(2, bounds=[3, 12]), cp.Variable(2, nonneg=True)
     sold, size = cp.Variable(2, nonneg=True), cp.Parameter(2)
-    most, lost = cp.Parameter(value=70.0), cp.Parameter(value=7.0)
+    most, lost = cp.Parameter(value=56.0), cp.Parameter(value=7.0)
     budget, demand = cp.sum(stock) <= most, size - 5 * price
     across = [dpme.mean(cp.sum(demand - sold)) <= lost] * is_linked
     problem = dpme.TwoStageProblem(
