@@ -89,8 +89,9 @@ def sweep(words: Sequence[str], folder: Path = _CONF) -> Sweep:
         rules = own + _rules(listed.get(name), source, configs)
         swept = expand(configs, [*rules, user])
         points[name] = [member for point in swept for member in problem_sets.expand(point)]
-        for rule in rules:
-            require_known(rule, points[name], _replaced_groups(given))
+        for index, rule in enumerate(rules):
+            later = [*rules[max(index + 1, len(own)) :], user]
+            require_known(rule, points[name], _replaced_groups(later))
         experiments.append(descriptions.of_experiment(name, node, own, points[name]))
     require_known(user, [point for group in points.values() for point in group])
     return Sweep(choices["study"], experiments, points)
@@ -122,8 +123,9 @@ def _overrides(words: Sequence[str], configs: Configs) -> list[Override]:
     return [*(o for o in overrides if o not in listed), Override("seed", [seeds])]
 
 
-def _replaced_groups(given: dict[str, Override]) -> list[str]:
-    """Groups where the user chose other options, which may lack an experiment's keys."""
+def _replaced_groups(later: Sequence[Rule]) -> list[str]:
+    """Groups where a study or the user chose other options, which may lack a rule's keys."""
+    given = {override.key for rule in later for override in rule.overrides}
     replaced: list[str] = [group for group in ("instance", "solver", "schedule") if group in given]
     return [*replaced, "schedule"] if "solver" in replaced else replaced
 
