@@ -145,4 +145,5 @@ class Highs:
     def solution(self) -> tuple[Array, Array]:
         """The variables, and the rows' multipliers."""
         found = self._highs.getSolution()
-        return np.array(found.col_value), np.array(found.row_dual)
+        v, dual = found.col_value, found.row_dual
+        return np.fromiter(v, float, len(v)), np.fromiter(dual, float, len(dual))

@@ -27,6 +27,7 @@ _OPTIONS = {
     "parallel": "off",
     # On programs of one scenario, these take over half of the time and seldom shorten the search.
     "mip_detect_symmetry": False,
+    "mip_find_analytic_centre": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,

@@ -1,6 +1,7 @@
 """Which engines solve a problem's subproblems, and in which order."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _SIMPLEX_WORK, _PIVOT_WORK, _PIQP_WORK = (50.0, 0.07), (3.0, 0.004), (200.0, 1.0
 """About the microseconds for a program or a pivot, and for each of the program's entries."""
 _KERNEL_WORK = (0.004, 0.035)
 """The same for each update of the kernel's factor, and for each of its entries."""
+_LARGE, _FILL = 8000, 100
+"""Planning the kernel's factor can take seconds for so many entries, with so many updates each."""
 _CLEARLY = 0.7
 """The simplex method must need less than this share of the work. Interior points give central
 multipliers, whose cuts are better."""
@@ -48,15 +51,31 @@ def choose(
     if name not in ("auto", "kernel"):
         return name, "as asked"
     entries = len(pattern.a_rows) + pattern.n + pattern.m
-    engine, reason, work = _interior(name, pattern, count, entries)
-    is_tried = name == "auto" and entries >= _FEWEST_ENTRIES_FOR_TRIAL and not len(pattern.h_rows)
-    room = _CLEARLY * work - _SIMPLEX_WORK[0] - _SIMPLEX_WORK[1] * entries
-    if trial and is_tried and room > 0:
+    if name != "auto" or not trial or entries < _FEWEST_ENTRIES_FOR_TRIAL or len(pattern.h_rows):
+        return _interior(name, pattern, count, entries)[:2]
+
+    @cache
+    def pivots() -> float:
         cold, *warm = HighsEngine().solve_counting(trial(_TRIAL))[1]
-        pivots = cold / min(count, SIMPLEX_CHUNK) + float(np.mean(warm or 0))
-        if pivots * (_PIVOT_WORK[0] + _PIVOT_WORK[1] * entries) < room:
-            return "highs", f"a trial took {pivots:.0f} pivots a scenario"
-    return engine, reason
+        return cold / min(count, SIMPLEX_CHUNK) + float(np.mean(warm or 0))
+
+    def beats(work: float) -> bool:
+        room = _CLEARLY * work - _SIMPLEX_WORK[0] - _SIMPLEX_WORK[1] * entries
+        return room > 0 and pivots() * (_PIVOT_WORK[0] + _PIVOT_WORK[1] * entries) < room
+
+    if not (_fills_in(pattern, count, entries) and beats(_KERNEL_WORK[0] * _FILL * entries)):
+        engine, reason, work = _interior(name, pattern, count, entries)
+        if not beats(work):
+            return engine, reason
+    return "highs", f"a trial took {pivots():.0f} pivots a scenario"
+
+
+def _fills_in(pattern: Pattern, count: int, entries: int) -> bool:
+    if entries < _LARGE or count < FEWEST_FOR_KERNEL:
+        return False
+    from dpme.engines.kernel.symbolic import has_factor_within
+
+    return not has_factor_within(pattern, _FILL * entries)
 
 
 def _interior(name: str, pattern: Pattern, count: int, entries: int) -> tuple[str, str, float]:

@@ -34,7 +34,8 @@ class HighsEngine:
             return solution, pivots
         programs = _Programs(batch, Highs(time_limit=self._seconds, **EXACT))
         highs = programs.highs
-        for last, s in pairwise([None, *_neighbours_together(batch)]):
+        solution.v, solution.dual = np.asfortranarray(solution.v), np.asfortranarray(solution.dual)
+        for last, s in pairwise([None, *_neighbours_together(programs)]):
             programs.move(last, s)
             status = highs.solve()
             if last is not None and status not in ("optimal", "infeasible"):
@@ -43,6 +44,7 @@ class HighsEngine:
             if status == "optimal":
                 solution.v[:, s], solution.dual[:, s] = highs.solution()
                 solution.solved[s] = True
+        solution.v, solution.dual = map(np.ascontiguousarray, (solution.v, solution.dual))
         return solution, pivots
 
 
@@ -52,40 +54,52 @@ class _Programs:
     def __init__(self, batch: Batch, highs: Highs) -> None:
         self._batch, self.highs = batch, highs
         self._A = Compressed.of_rows(batch, np.ones(batch.pattern.m, dtype=bool))
+        self.c, self.a = _Varying(batch.count, batch.c), _Varying(batch.count, batch.a)
+        self.bounds = _Varying(batch.count, batch.lo, batch.hi)
+        self.rows = _Varying(batch.count, batch.row_lo, batch.row_hi)
 
     def move(self, last: int | None, s: int) -> None:
         b, highs = self._batch, self.highs
-        c, bounds = column(b.c, s), (column(b.lo, s), column(b.hi, s))
-        rows = column(b.row_lo, s), column(b.row_hi, s)
-        if last is None or len(_changed(last, s, b.a)):
-            basis = highs.basis
-            highs.load(c, self._A.fill(column(b.a, s)), bounds, rows)
+        if last is None or len(self.a.change(last, s)[0]):
+            basis, bounds = highs.basis, (column(b.lo, s), column(b.hi, s))
+            rows = column(b.row_lo, s), column(b.row_hi, s)
+            highs.load(column(b.c, s), self._A.fill(column(b.a, s)), bounds, rows)
             highs.start_from(basis)
             return
-        if len(at := _changed(last, s, b.c)):
-            highs.change_cost(c[at], at)
-        at = _changed(last, s, b.lo, b.hi)
-        highs.change_bounds(at, (bounds[0][at], bounds[1][at]))
-        at = _changed(last, s, b.row_lo, b.row_hi)
-        highs.change_row_bounds(at, (rows[0][at], rows[1][at]))
+        at, (c,) = self.c.change(last, s)
+        if len(at):
+            highs.change_cost(c, at)
+        at, (lo, hi) = self.bounds.change(last, s)
+        highs.change_bounds(at, (lo, hi))
+        at, (lo, hi) = self.rows.change(last, s)
+        highs.change_row_bounds(at, (lo, hi))
 
 
-def _changed(last: int, s: int, *parts: Array) -> Index:
-    differs = [part[:, last] != part[:, s] for part in parts if part.shape[1] > 1]
-    return np.flatnonzero(np.logical_or.reduce(differs))
+class _Varying:
+    """The entries in which some arrays of a batch differ among its programs."""
+
+    def __init__(self, count: int, *parts: Array) -> None:
+        differs = np.any([(part != part[:, :1]).any(axis=1) for part in parts], axis=0)
+        self._index = index = np.flatnonzero(differs)
+        tables = [np.broadcast_to(part[index], (len(index), count)).T for part in parts]
+        self.values = np.stack(tables, axis=1)  # (programs, arrays, entries)
+
+    def change(self, last: int, s: int) -> tuple[Index, Array]:
+        """The entries that differ between two programs, and their values in the second."""
+        at = (self.values[last] != self.values[s]).any(axis=0).nonzero()[0]
+        return self._index[at], self.values[s][:, at]
 
 
-def _neighbours_together(batch: Batch) -> list[int]:
+def _neighbours_together(programs: _Programs) -> list[int]:
     """From the first program, always on to the nearest one that is left.
 
     A basis stays feasible while only the costs change, and dual feasible while only the bounds do.
     So programs that share the less varied of the two come one after another.
     """
-    count = batch.count
+    count = len(programs.c.values)
     if not 2 < count <= _MOST_TO_ORDER:
         return list(range(count))
-    bounds = batch.lo, batch.hi, batch.row_lo, batch.row_hi
-    sides = _distances(count, batch.c), _distances(count, batch.a, *bounds)
+    sides = _distances(programs.c), _distances(programs.a, programs.bounds, programs.rows)
     distances, shared = sides[0] + sides[1], max(sides, key=lambda side: (side == 0).sum())
     distances += (distances.max() + 1) * (shared > 0)
     order = [0]
@@ -95,10 +109,10 @@ def _neighbours_together(batch: Batch) -> list[int]:
     return order
 
 
-def _distances(count: int, *parts: Array) -> Array:
+def _distances(*parts: _Varying) -> Array:
     """The squared ones between the programs, with each entry in units of its spread."""
-    varying = [part[(part != part[:, :1]).any(axis=1)] for part in parts if part.shape[1] > 1]
-    data = np.arcsinh(np.nan_to_num(np.vstack([np.zeros(count), *varying])))
+    data = np.hstack([part.values.reshape(len(part.values), -1) for part in parts]).T
+    data = np.arcsinh(np.nan_to_num(data))
     data = (data - data[:, :1]) / np.maximum(data.std(axis=1, keepdims=True), ENGINE)
     products = data.T @ data
     sizes = np.diag(products) + np.diag(products)[:, None]

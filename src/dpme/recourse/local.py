@@ -46,6 +46,8 @@ _LIBRARY_CHUNK = 64
 """A library is so much slower that its chunks must be short to keep the clock in view."""
 _CHUNKS_WANTED = 48
 """Enough to keep 16 threads evenly busy."""
+_LARGE = 1000
+"""Rows and variables. The tree's simplex master takes a cut for each such scenario with ease."""
 _LANE_BLOCK, _SIMPLEX_CHUNKS = 16, 4
 _T = TypeVar("_T")
 
@@ -109,7 +111,9 @@ class LocalRecourse(StoredRecourse):
         self._weights = second.prob
         self._rewritten_units: dict[tuple[int, int], Units] = {}  # by the shape of W
         is_pooled = second.risk is not None and not setup.model.first.has_threshold
-        self._place = replace(place or Place(0, len(second)), is_pooled=is_pooled)
+        are_large = setup.model.first.integer.any() and second.W.height + second.q.size >= _LARGE
+        place = place or Place(0, len(second))
+        self._place = replace(place, is_pooled=is_pooled, are_large=bool(are_large))
         units = units or find_units(setup.model.first, second)
         self._subproblems = sub = Subproblems(second, units)
         self._feasibility = FeasibilityCuts(sub)

@@ -11,6 +11,7 @@ from dpme.recourse.subproblems import Answers
 from dpme.recourse.sweep import FeasibilityCut, Sweep
 
 _FEWEST_GROUPS, _MOST_GROUPS = 32, 128
+_MOST_LARGE_GROUPS = 512
 _SCENARIOS_A_GROUP = 500
 """More groups mean fewer sweeps and a dearer master, which pays only as sweeps grow."""
 
@@ -23,9 +24,13 @@ class Place:
     total: int
     is_pooled: bool = False
     """All are one group, since a risk measure's weights tie them together."""
+    are_large: bool = False
+    """Each is so dear beside a row of the master that it is worth a group of its own."""
 
     @property
     def groups(self) -> int:
+        if self.are_large and not self.is_pooled:
+            return min(self.total, _MOST_LARGE_GROUPS)
         wanted = max(_FEWEST_GROUPS, self.total // _SCENARIOS_A_GROUP)
         return 1 if self.is_pooled else min(self.total, wanted, _MOST_GROUPS)
 

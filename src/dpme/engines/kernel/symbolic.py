@@ -161,6 +161,14 @@ def suits_kernel(pattern: Pattern) -> bool:
     return len(plan.left) <= overhead + 3 * sum(len(column) ** 2 for column in neighbours)
 
 
+def has_factor_within(pattern: Pattern, updates: float) -> bool:
+    """Where the answer is no, it comes much sooner than a plan would."""
+    neighbours = _graph(pattern)
+    variables = len(neighbours) - pattern.m
+    stages = range(variables), range(variables, len(neighbours))
+    return _minimum_degree(neighbours, stages, updates) is not None
+
+
 def _graph(pattern: Pattern) -> list[set[int]]:
     """The off-diagonal entries of K, as each unknown's neighbours."""
     n, ranged = pattern.n, np.flatnonzero(~pattern.is_equality)
@@ -181,7 +189,9 @@ def _graph(pattern: Pattern) -> list[set[int]]:
     return neighbours
 
 
-def _minimum_degree(neighbours: list[set[int]], stages: tuple[range, ...]) -> list[int] | None:
+def _minimum_degree(
+    neighbours: list[set[int]], stages: tuple[range, ...], most: float = MOST_UPDATES
+) -> list[int] | None:
     """Eliminate each stage's nodes in turn. A node's set ends up as its column of the factor."""
     order: list[int] = []
     eliminated = [False] * len(neighbours)
@@ -194,7 +204,7 @@ def _minimum_degree(neighbours: list[set[int]], stages: tuple[range, ...]) -> li
             if eliminated[node] or degree != len(neighbours[node]):
                 continue
             updates += degree * (degree + 1) // 2
-            if updates > MOST_UPDATES:
+            if updates > most:
                 return None
             eliminated[node] = True
             order.append(node)

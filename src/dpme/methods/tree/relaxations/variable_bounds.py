@@ -69,9 +69,11 @@ class VariableBounds:
                 (at_one < at_zero).all(axis=1, keepdims=True),
             )
             is_forced = np.where(off, at_one, at_zero) <= _FORCING * allowed
-            room = np.clip(needed_sizes(s, self.box, y) - s.y_lo.part(y), 0, allowed)
+            is_switch = (is_forced & np.isfinite(allowed)).all(axis=1)
+            needed = needed_sizes(s, self.box, y) if is_switch.any() else np.inf
+            room = np.clip(needed - s.y_lo.part(y), 0, allowed)
             share = np.where(allowed > 0, room / allowed, 1).mean(axis=1)
-        kept = (is_forced & np.isfinite(allowed)).all(axis=1) & (share < _GAIN)
+        kept = is_switch & (share < _GAIN)
         return _Switches(
             y[kept], T.cols[link[rows[kept]]], np.asarray(off, float)[kept], room[kept]
         )
