@@ -8,6 +8,7 @@ import numpy as np
 KINDS = [
     "mixed",
     "interior",
+    "in_pyomo",
 ]
 
 

@@ -43,7 +43,7 @@ def test_scenarios_may_differ_in_anything(seed):
 def test_a_cost_that_is_convex_in_both_stages_stays_convex(seed, tmp_path):
     options = {"seed": seed, "is_quadratic": True}
     problem = dpme.from_pyomo(irregular, range(4), first_variables=FIRST, prob=PROB, **options)
-    assert not problem.scenarios.D.nnz
+    assert "nonconvex" not in str(problem)
     assert_proved(problem, on_scip(joined(irregular, range(4), PROB, **options), tmp_path))
 
 
@@ -167,3 +167,25 @@ def test_variables_that_are_named_after_their_scenario_work_but_warn():
     with pytest.warns(UserWarning, match=r"such as spare\[d24,8\]"):
         problem = dpme.from_pyomo(newsvendor, names, first_variables=FIRST, change=change)
     assert_proved(problem, -29)
+
+
+@pytest.mark.parametrize(
+    ("term", "optimum"),
+    [
+        (lambda x, y, demand: (y - x / 2) ** 2, -3.75),
+        (lambda x, y, demand: demand / 10 * x**2, -4.53125),
+        (lambda x, y, demand: -0.15 * x**2, -20),
+        (lambda x, y, demand: demand / 10 * x, -6),
+    ],
+    ids=["joint square", "random square", "concave", "random cost"],
+)
+def test_a_first_stage_far_from_zero_loses_no_digits(term, optimum):
+    def creator(demand):
+        m = pyo.ConcreteModel()
+        m.x, m.y = pyo.Var(bounds=(1e4, 1e4 + 10)), pyo.Var(bounds=(0, demand))
+        x = m.x - 1e4
+        m.stock = pyo.Constraint(expr=m.y <= x + 1)
+        m.cost = pyo.Objective(expr=x - 3 * m.y + term(x, m.y, demand))
+        return m
+
+    assert_proved(dpme.from_pyomo(creator, [2, 4, 6, 8], first_variables=FIRST), optimum)

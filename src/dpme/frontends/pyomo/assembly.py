@@ -1,8 +1,8 @@
 """Divide the scenarios' whole models into the two stages of the array form.
 
 What involves x alone, and is the same in every scenario, goes to the first stage. The second stage
-has no cost of x alone, so any other such cost falls on a copy of x: one more y, which a row holds
-equal to it. A constant that varies is the cost of a y that is fixed at 1.
+has no cost of x alone. So a constant or a linear cost of x that varies multiplies a y that is fixed
+at 1, and a square falls on a copy of x: one more y, which a row holds at x less an origin.
 """
 
 from __future__ import annotations
@@ -37,19 +37,23 @@ def assemble(
     hessian = _divided_hessian(tables.hessian, x, y, scenarios)
     first_rows, second_rows = _divided_rows(tables)
     wanted = {column for _, column in (*hessian.Q, *hessian.D, *hessian.halved)}
-    copies = [name for name in x if name in wanted or tables.cost.varies(name)]
-    has_constant = tables.facts.varies("constant") or not (y or copies)
+    x_lo, x_hi = tables.lower.vector(x).extremes()[1], tables.upper.vector(x).extremes()[0]
+    nearest = dict(zip(x, np.clip(0.0, x_lo, x_hi).tolist(), strict=True))
+    origins = {name: nearest[name] for name in x if name in wanted}
+    _expand_about(origins, hessian, tables)
+    is_random = tables.facts.varies("constant") or any(map(tables.cost.varies, x))
+    has_constant = is_random or not (y or origins)
     first = FirstStage(
         c=[0.0 if tables.cost.varies(name) else tables.cost.base.get(name, 0.0) for name in x],
         A=_matrix(tables.entries, first_rows, x),
         a_lo=tables.row_lower.vector(first_rows),
         a_hi=tables.row_upper.vector(first_rows),
-        x_lo=tables.lower.vector(x).extremes()[1],
-        x_hi=tables.upper.vector(x).extremes()[0],
+        x_lo=x_lo,
+        x_hi=x_hi,
         P=_matrix(tables.hessian, x, x, hessian.P),
         integer=_are_integers(tables, x),
     )
-    stage = _SecondStage(tables, x, y, copies, has_constant, second_rows)
+    stage = _SecondStage(tables, x, y, origins, has_constant, second_rows)
     names = Names(tuple(x), stage.column_names(), tuple(first_rows), stage.row_names())
     offset = 0.0 if has_constant else tables.facts.base["constant"]
     sign, second = int(tables.facts.base["sense"]), stage.arrays(hessian, prob, scenarios)
@@ -97,6 +101,19 @@ def _divided_hessian(
     return divided
 
 
+def _expand_about(origins: Mapping[str, float], hessian: _Hessian, tables: Tables) -> None:
+    """Add the linear terms of an expansion about o. A copy of a far x itself would lose digits.
+
+    With z = u + o, z'H z/2 is u'H u/2 + z'H o - o'H o/2, and also z'H u/2 + z'H o/2.
+    """
+    for pairs, share in (hessian.Q, 1.0), (hessian.halved, 0.5):
+        for i, j in (pair for pair in pairs if origins.get(pair[1])):
+            slope = share * tables.hessian.series((i, j)) * origins[j]
+            tables.cost.increase(i, slope)
+            if pairs is hessian.Q:
+                tables.facts.increase("constant", -slope * origins.get(i, 0.0) / 2)
+
+
 def _blocks_with(matrix: Matrix, members: Index) -> Mask:
     """The rows of a symmetric matrix that share a diagonal block with one of these."""
     graph = sp.coo_array((np.ones(matrix.nnz), (matrix.rows, matrix.cols)), (matrix.height,) * 2)
@@ -127,7 +144,8 @@ class _SecondStage:
     tables: Tables
     x: list[str]
     y: list[str]
-    copies: list[str]
+    copies: dict[str, float]
+    """The origin of each."""
     has_constant: bool
     rows: list[str]
 
@@ -141,31 +159,37 @@ class _SecondStage:
     def arrays(self, hessian: _Hessian, prob: Array, scenarios: Sequence[Hashable]) -> Scenarios:
         import pandas as pd
 
-        tables, x, columns, k = self.tables, self.x, self.y + self.copies, len(self.copies)
+        tables, x, columns, k = self.tables, self.x, [*self.y, *self.copies], len(self.copies)
         n2, m2 = len(columns) + self.has_constant, len(self.rows) + k
         W, T = (_matrix(tables.entries, self.rows, stage) for stage in (self.y, x))
         copying, ones = np.arange(len(self.rows), m2), np.ones(k)
-        copied = np.flatnonzero(np.isin(x, self.copies))
-        D = _matrix(tables.hessian, x, columns, hessian.D)
-        whole = _matrix(tables.hessian, x, columns, hessian.halved)
-        half = replace(whole.entries, base=whole.entries.base / 2, values=whole.entries.values / 2)
+        copied = np.flatnonzero([name in self.copies for name in x])
+        origins = np.fromiter(self.copies.values(), float)
         y_lo, y_hi = self._bounds()
-        random = [name if tables.cost.varies(name) else None for name in self.copies]
         constant = tables.facts.vector(["constant"] * self.has_constant)
         return Scenarios(
-            q=stacked(tables.cost.vector([*self.y, *random]), constant),
+            q=stacked(appended(tables.cost.vector(self.y), np.zeros(k)), constant),
             W=with_entries(W, (m2, n2), copying, len(self.y) + np.arange(k), Vector.shared(ones)),
             T=with_entries(T, (m2, len(x)), copying, copied, Vector.shared(-ones)),
-            h_lo=appended(tables.row_lower.vector(self.rows), np.zeros(k)),
-            h_hi=appended(tables.row_upper.vector(self.rows), np.zeros(k)),
+            h_lo=appended(tables.row_lower.vector(self.rows), -origins),
+            h_hi=appended(tables.row_upper.vector(self.rows), -origins),
             y_lo=appended(y_lo, np.append(-np.inf * ones, np.ones(n2 - len(columns)))),
             y_hi=appended(y_hi, np.append(np.inf * ones, np.ones(n2 - len(columns)))),
-            D=with_entries(D, (len(x), n2), whole.rows, whole.cols, half),
+            D=self._products(hessian, n2),
             Q=replace(_matrix(tables.hessian, columns, columns, hessian.Q), height=n2, width=n2),
             prob=prob,
             integer=np.append(_are_integers(tables, self.y), np.zeros(n2 - len(self.y), bool)),
             _labels={SCENARIOS: pd.Index(scenarios, name="scenario", tupleize_cols=False)},
         )
+
+    def _products(self, hessian: _Hessian, n2: int) -> Matrix:
+        tables, x, columns = self.tables, self.x, [*self.y, *self.copies]
+        D, whole = (_matrix(tables.hessian, x, columns, at) for at in (hessian.D, hessian.halved))
+        half = replace(whole.entries, base=whole.entries.base / 2, values=whole.entries.values / 2)
+        D = with_entries(D, (len(x), n2), whole.rows, whole.cols, half)
+        random = np.flatnonzero([tables.cost.varies(name) for name in x])
+        costs = tables.cost.vector([x[k] for k in random])
+        return with_entries(D, (len(x), n2), random, np.full(len(random), n2 - 1), costs)
 
     def _bounds(self) -> tuple[Vector, Vector]:
         """A variable that nothing uses is fixed, or the optimal y would be an unbounded set."""

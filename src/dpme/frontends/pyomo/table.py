@@ -57,6 +57,14 @@ class Table:
                 values.extend(series[differing].tolist())
         self.count += later.count
 
+    def increase(self, key: Hashable, amounts: Array) -> None:
+        """By one amount for each scenario, once all are there."""
+        series = self.series(key) + amounts
+        self.base[key], differing = series[0], np.flatnonzero(series != series[0])
+        self._changes.pop(key, None)
+        if len(differing):
+            self._changes[key] = array("q", differing), array("d", series[differing])
+
     def varies(self, key: Hashable) -> bool:
         return key in self._changes
 
