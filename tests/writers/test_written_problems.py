@@ -132,12 +132,37 @@ def test_products_are_written_for_scip(tmp_path):
     assert on_scip(tmp_path / "p.mps") == pytest.approx(dpme.solve(problem).objective, rel=1e-4)
 
 
-def test_cvar_is_written_as_rows(tmp_path):
+@pytest.mark.parametrize(
+    "risk",
+    [dpme.CVaR(0.6, 0.5), dpme.WorstCase(), dpme.Semideviation(0.5)],
+    ids=repr,
+)
+def test_a_risk_measure_is_written_as_rows(risk, tmp_path):
     problem = newsvendor(sales([2, 5, 9]))
-    neutral, problem.risk = dpme.solve(problem).objective, dpme.CVaR(0.6, 0.5)
+    neutral, problem.risk = dpme.solve(problem).objective, risk
     dpme.write_mps(problem, tmp_path / "p.mps")
     assert on_highs(tmp_path / "p.mps") == pytest.approx(dpme.solve(problem).objective, rel=1e-5)
     assert on_highs(tmp_path / "p.mps") != pytest.approx(neutral, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("limit", "size"),
+    [
+        (lambda short: dpme.mean(short) <= 0.375, 6),
+        (lambda short: dpme.cvar(short, 0.75) <= 1, 6.5),
+        (lambda short: dpme.chance(short <= 0.5) >= 0.75, 5.5),
+    ],
+    ids=["mean", "cvar", "chance"],
+)
+def test_only_the_extensive_form_holds_limits_across_the_scenarios(limit, size, tmp_path):
+    x, short, need = cp.Variable(nonneg=True), cp.Variable(bounds=[0, 9]), cp.Parameter()
+    stages = cp.Problem(cp.Minimize(x)), cp.Problem(cp.Minimize(short), [x + short >= need])
+    needs = np.arange(1.0, 9)
+    problem = dpme.TwoStageProblem(*stages, {need: needs}, across=[limit(short)])
+    dpme.write_mps(problem, tmp_path / "p.mps")
+    assert on_highs(tmp_path / "p.mps") == pytest.approx(size + np.maximum(needs - size, 0).mean())
+    with pytest.raises(dpme.ModelError, match="across its scenarios"):
+        dpme.write_smps(problem, tmp_path / "p")
 
 
 def shop(cost):
@@ -206,6 +231,7 @@ def with_risk(risk, **changes):
         (lambda: shop(lambda x, y, need: cp.norm(y)), "conic constraints in its second stage"),
         (lambda: shop(lambda x, y, need: cp.sum(y + cp.sqrt(x))), "concave|nonlinear"),
         (lambda: build(every_term()), "weight"),
+        (lambda: with_risk(dpme.Entropic(1)), "risk measure"),
         (lambda: with_risk(Own()), "risk measure"),
         (lambda: with_risk(dpme.CVaR(), Q=[[1]]), "risk measure"),
     ],

@@ -40,14 +40,21 @@ _Archive = Mapping[str, Any]
 
 def save(problem: Any, model: Model, index: Labels, path: str | os.PathLike[str]) -> None:
     """Write the `arrays`, the `model` and the `index` of a lowered problem."""
-    extras = Extras.of(model.first, storing.storable(model, "saved", _ACCEPTED))
-    first, scenarios, risk = problem.first, problem.scenarios, problem.risk
+    second = storing.storable(model, "saved", _ACCEPTED)
+    extras, first, risk = Extras.of(model.first, second), problem.first, problem.risk
+    # The arrays' scenarios lack what a chance constraint adds, so take the model's, less the
+    # column of any threshold of the risk.
+    n1, integer = len(first.c), second.integer
+    T, D = dataclasses.replace(second.T, width=n1), dataclasses.replace(second.D, height=n1)
+    w = dataclasses.replace(second.w, base=second.w.base[:n1])
+    scenarios = dataclasses.replace(second, T=T, D=D, w=w)
     if risk is not None and type(risk) not in MEASURES:
         raise storing.refusal("saved", f"a risk measure of your own, {type(risk).__name__}")
     arrays: dict[str, Any] = {"offset": problem.offset, "sign": problem.sign}
-    if extras != Extras() or scenarios.integer.any() or not isinstance(risk, CVaR | None):
+    if extras != Extras() or integer is not None or not isinstance(risk, CVaR | None):
         arrays |= {"format_version": 3, "integer": first.integer}
-        arrays |= {"second_integer": scenarios.integer} | _of_risk(risk) | _of_extras(extras)
+        arrays |= _of_risk(risk) | _of_extras(extras)
+        arrays["second_integer"] = np.zeros(second.q.size, bool) if integer is None else integer
     elif first.integer.any() or risk is not None:
         cvar = np.array(() if risk is None else (risk.alpha, risk.weight), dtype=float)
         arrays |= {"format_version": 2, "integer": first.integer, "cvar": cvar}

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from dpme.model import sampling
 from dpme.model.canonical import First, Model, Second
 from dpme.model.cones import Cone, cone_rows
-from dpme.model.fields import Array, Vector
+from dpme.model.fields import Vector
 from dpme.model.links import Links
 
 
@@ -41,14 +39,6 @@ class Extras:
         )
         first = replace(model.first, auxiliary=self.auxiliary, cones=self.first_cones)
         return replace(model, first=first, second=second)
-
-    def averaged(self, weights: Array) -> Extras:
-        if self.links is None:
-            return self
-        means: dict[str, Any] = {
-            name: sampling.averaged(getattr(self.links, name), weights) for name in "BLr"
-        }
-        return replace(self, links=replace(self.links, **means))
 
     def require_fit(self, first: First, second: Second) -> None:
         """They may come from a damaged file, and the engines trust them."""

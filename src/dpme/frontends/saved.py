@@ -95,7 +95,7 @@ class LoweredSaved(LoweredArrays):
 
     def averaged(self, weights: Array) -> LoweredArrays:
         mean = super().averaged(weights)
-        return replace(mean, model=self.extras.averaged(weights).added_to(mean.model))
+        return replace(mean, model=replace(self.extras, links=None).added_to(mean.model))
 
 
 def _without_risk(arrays: BilinearProblem) -> LoweredArrays:

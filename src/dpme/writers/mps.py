@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dpme.baselines import equivalent
+from dpme.errors import ModelError
 from dpme.frontends import naming, storing
 from dpme.frontends.lowered import Solvable, lower
 from dpme.model.risk import described
@@ -36,8 +37,10 @@ def write_mps(problem: Solvable, path: str | os.PathLike[str]) -> None:
     if can_drop_risk(second):
         first, second = without_risk(first, second)
     if Structure.of(first, second).refusal(_ACCEPTED):
-        reason = f"a risk measure, {described(model.risk)}, that linear rows cannot state here"
-        raise storing.refusal(_VERB, reason)
+        raise ModelError(
+            f"This problem cannot be {_VERB}: dpme has no linear rows for its risk measure, "
+            f"{described(model.risk)}, of this cost."
+        )
     if second.Q.nnz and len(second.w.support()):
         raise storing.refusal(_VERB, "a quadratic cost times a weight that depends on x")
     first, second = without_fixed_products(first, second)
