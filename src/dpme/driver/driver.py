@@ -21,6 +21,7 @@ from dpme.master.cuts import Point
 from dpme.master.region import Region
 from dpme.methods import Accelerated
 from dpme.methods import starts as start_points
+from dpme.methods.domains import require_defined
 from dpme.model.fields import Array
 from dpme.protocol import Method, Outcome, Run, traits_of
 from dpme.protocol.context import Context, Halt, Silence
@@ -69,6 +70,7 @@ class Driver:
         request, ends = self._request, list[End]()
         with request.clock.phase("build"):
             self._context = context = self._open(open_recourse(self._next_seed()))
+            require_defined(context)
         facts = context.recourse.facts
         self._monitor.discount(facts.loading_seconds)
         request.clock.seconds["build"] -= facts.loading_seconds

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpme.master.curved import Located, Tangents
 from dpme.model.fields import Array, Index, Mask
-from dpme.recourse.sweep import FeasibilityCut, Sweep
+from dpme.recourse.sweep import Sweep
 
 _MOST_IDLE = 20
 """A cut is forgotten after so many master problems have not used it."""
@@ -46,6 +47,8 @@ class Cuts:
     excess: Array  # (J,): the feasibility cuts are excess + normal'step <= 0
     normal: Array  # (J, n1)
     places: tuple[str, ...]
+    is_local: bool = False
+    """Some feasibility cuts hold only near the centre, so together they prove no infeasibility."""
 
     @classmethod
     def tangent(cls, gradient: Array) -> Cuts:
@@ -64,7 +67,8 @@ class Bundle:
         self.group, self.idle = np.empty(0, np.intp), np.empty(0, np.intp)
         self.value, self.smoothing, self.inexactness = np.empty(0), np.empty(0), np.empty(0)
         self.point, self.gradient = np.empty((0, size)), np.empty((0, size))
-        self.feasibility_cuts: list[tuple[FeasibilityCut, Array]] = []
+        self.feasibility_cuts: list[Located] = []
+        self._tangents = Tangents()
 
     @classmethod
     def of(cls, point: Point) -> Bundle:
@@ -98,7 +102,15 @@ class Bundle:
 
     def cuts_off(self, x: Array, inside: Array) -> bool:
         """Whether x, which passed as feasible, breaks a feasibility cut by more than `inside`."""
-        return bool((self._excess(x) > _ON_THE_CUT + np.maximum(self._excess(inside), 0)).any())
+        cuts = self._tangents.near(x, self.feasibility_cuts)
+        return bool((_excess(cuts, x) > _ON_THE_CUT + np.maximum(_excess(cuts, inside), 0)).any())
+
+    def may_repeat(self, centre: Point, trial: Point) -> bool:
+        """Whether curved cuts, as seen from the centre, let in the point that gave them."""
+        if not any(cut.curve for cut in trial.sweep.feasibility_cuts):
+            return False
+        cuts = self._tangents.near(centre.x, self.feasibility_cuts)
+        return not (_excess(cuts, trial.x) > _ON_THE_CUT).any()
 
     def seen_from(self, centre: Point, scale: Array, concavity: float | None) -> Cuts:
         """`concavity` is None for a convex problem.
@@ -109,10 +121,12 @@ class Bundle:
         error = np.abs(error)
         if concavity is not None:
             error = np.maximum(error, concavity * distance)
-        cuts = [cut for cut, _ in self.feasibility_cuts]
+        located = self._tangents.near(centre.x, self.feasibility_cuts)
+        cuts = [cut for cut, _ in located]
         normal = np.array([cut.normal for cut in cuts]).reshape(-1, len(centre.x))
-        feasibility = self._excess(centre.x), normal, tuple(cut.place for cut in cuts)
-        return Cuts(self.group, error, self.inexactness, self.gradient, *feasibility)
+        feasibility = _excess(located, centre.x), normal, tuple(cut.place for cut in cuts)
+        is_local = any(cut.curve for cut in cuts)
+        return Cuts(self.group, error, self.inexactness, self.gradient, *feasibility, is_local)
 
     def concavity(self, centre: Point, scale: Array, noise: float) -> float:
         """The least lowering that leaves no cut above the centre."""
@@ -126,9 +140,6 @@ class Bundle:
     def _keep(self, kept: Mask) -> None:
         for name in _CUT_FIELDS:
             setattr(self, name, getattr(self, name)[kept])
-
-    def _excess(self, x: Array) -> Array:
-        return np.array([cut.excess + cut.normal @ (x - at) for cut, at in self.feasibility_cuts])
 
     def _errors(self, centre: Point, scale: Array) -> tuple[Array, Array]:
         """How far each cut is below the centre, and its group's share of the squared distance."""
@@ -144,3 +155,7 @@ class Bundle:
         counted[-1] &= centre.sweep.threshold is None  # The cost is convex in a threshold.
         distance = ((step / scale)[:, counted] ** 2).sum(axis=1)
         return level[self.group] - height, distance / len(level)
+
+
+def _excess(cuts: list[Located], x: Array) -> Array:
+    return np.array([cut.excess + cut.normal @ (x - at) for cut, at in cuts])

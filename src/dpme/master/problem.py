@@ -12,7 +12,7 @@ import numpy as np
 from dpme.engines.batch import Triplets, joined
 from dpme.errors import InfeasibleError
 from dpme.master.cuts import Cuts
-from dpme.master.region import AddedRows, CutOff, Region
+from dpme.master.region import AddedRows, CutOff, MasterFailure, Region
 from dpme.model.fields import Array, Index
 from dpme.model.links import TOGETHER
 from dpme.support.clock import Clock
@@ -59,6 +59,8 @@ class Master:
             try:
                 trial, of_cuts, of_rows = region.step(x, scale, c, H, radius, rows)
             except CutOff as cut:
+                if cuts.is_local:
+                    raise MasterFailure("No step meets the feasibility cuts near x.") from None
                 raise no_recourse(cuts.places[max(cut.row - len(group), 0)]) from None
         weights, feasibility = np.split(of_cuts * unit / row_unit, [len(group)])
         weights = np.maximum(weights, np.finfo(float).tiny)

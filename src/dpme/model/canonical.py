@@ -3,8 +3,8 @@
     minimise    offset + c'x + x'Px/2 + sum_s prob_s odds_s(x) psi_s(x)
     subject to  a_lo <= A x <= a_hi,   x_lo <= x <= x_hi,   some x integer
 
-    psi_s(x) =  min  (w0 + w'x) (q'y + y'Qy/2) + x'D y + concave(x)'y
-                subject to  h_lo <= T x + W y <= h_hi,   y_lo <= y <= y_hi,   some y integer
+    psi_s(x) =  min  (w0 + w'x) (q'y + y'Qy/2) + x'D y + f(x)'y
+                subject to  h_lo <= T x + g(x) + W y <= h_hi,   y_lo <= y <= y_hi,   some y integer
 
 A risk measure takes the place of the sum, and a hinge of psi_s that of psi_s. The last rows of
 either stage may be conic. Linking rows (`links.py`) make the scenarios choose their y together.
@@ -13,7 +13,7 @@ Shapes: x has n1 entries and y has n2; there are m1 and m2 rows, and S scenarios
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
@@ -23,45 +23,13 @@ import scipy.sparse as sp
 from dpme.errors import ModelError
 from dpme.model.cones import Cone
 from dpme.model.fields import Array, Index, Mask, Matrix, Span, Vector
+from dpme.model.functions.enclosure import Enclosure
+from dpme.model.functions.graph import Function
 from dpme.model.hinge import Hinge
 from dpme.model.links import Links
 from dpme.model.risk import RiskMeasure, ThresholdMeasure, is_neutral, require_scenarios, takes_odds
 
 SECOND_FIELDS = ("q", "W", "T", "h_lo", "h_hi", "y_lo", "y_hi", "D", "Q", "w0", "w")
-
-
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """A concave function of one number, direction'x, that is the same in every scenario."""
-
-    direction: Array  # (n1,)
-    value: Callable[[Array], Array]  # elementwise; not finite outside the function's domain
-    trend: int  # 1 if it never falls, -1 if it never rises, and 0 if neither is known
-    text: str
-
-
-class ConcaveCosts(Protocol):
-    """A further cost of y that is concave in x, and not multiplied by w0 + w'x."""
-
-    def take(self, span: Span) -> ConcaveCosts: ...
-
-    def cost(self, z: Array, span: Span) -> Array:
-        """The cost vectors at z, as (n2, B) or (n2, 1)."""
-
-    def gradient(self, z: Array, span: Span, y: Array) -> Array:
-        """Supergradients in z of cost(z)'y, as (n1, B)."""
-
-    def entries(self) -> Index:
-        """The entries of x on which the cost depends."""
-
-    def separate(
-        self, fixed: Array, prob: Array | None
-    ) -> tuple[Sequence[Curve], ConcaveCosts | None]:
-        """Take out the terms that are curves, and return them with what is left.
-
-        `fixed` holds the value of each y that no scenario can move, and NaN for the others. A term
-        whose factor varies is averaged by `prob`, or left in if that is None.
-        """
 
 
 class Odds(Protocol):
@@ -80,6 +48,9 @@ class Odds(Protocol):
 
     def entries(self) -> Index:
         """The entries of x on which they depend."""
+
+    def enclosure(self, lo: Array, hi: Array) -> Enclosure:
+        """Of the factors on a box, with one quantity for each scenario."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +91,12 @@ class Second:
     w: Vector
     prob: Array
     cones: tuple[Cone, ...] = ()
-    concave: ConcaveCosts | None = None
+    concave: Function | None = None
+    """f, where f(x)'y is concave in x for every y within its bounds."""
+    nonlinear_costs: Function | None = None
+    """f, where it is not."""
+    nonlinear_rows: Function | None = None
+    """g. It is zero in the conic rows."""
     odds: Odds | None = None
     weight_is_odds: bool = False
     """The user wrote w0 + w'x as a factor of the probability, so it is no part of an outcome."""
@@ -141,10 +117,25 @@ class Second:
             **{name: getattr(self, name).take(span) for name in SECOND_FIELDS},
             prob=prob,
             concave=self.concave and self.concave.take(span),
+            nonlinear_costs=self.nonlinear_costs and self.nonlinear_costs.take(span),
+            nonlinear_rows=self.nonlinear_rows and self.nonlinear_rows.take(span),
             odds=self.odds and self.odds.take(span),
             hinge=self.hinge and self.hinge.take(span),
             links=self.links and self.links.take(span),
         )
+
+    @property
+    def cost_function(self) -> Function | None:
+        return self.concave or self.nonlinear_costs
+
+    def without_nonlinear_rows(self) -> Second:
+        """A relaxation, in which those rows have no bounds."""
+        if self.nonlinear_rows is None:
+            return self
+        is_free = np.isin(np.arange(self.W.height), self.nonlinear_rows.output.matrix.rows)[:, None]
+        h_lo = Vector.from_columns(np.where(is_free, -np.inf, self.h_lo.columns()))
+        h_hi = Vector.from_columns(np.where(is_free, np.inf, self.h_hi.columns()))
+        return replace(self, h_lo=h_lo, h_hi=h_hi, nonlinear_rows=None)
 
     def fixed_values(self) -> Array:
         """The value of each y that is fixed alike in all scenarios, and NaN for the others."""
@@ -157,8 +148,9 @@ class Second:
         return np.isnan(self.fixed_values())[self.D.cols] if self.D.nnz else np.empty(0, bool)
 
     def cost_entries(self) -> Index:
-        """The entries of x that make the problem nonconvex, through the cost or the odds."""
-        others = [part.entries() for part in (self.concave, self.odds) if part is not None]
+        """The entries of x that make the problem nonconvex: in the cost, in the odds or in g."""
+        others = [part.entries for part in (self.cost_function, self.nonlinear_rows) if part]
+        others += [self.odds.entries()] if self.odds else []
         own = self.w.support(), self.D.rows[self.products()]
         return np.unique(np.concatenate([*own, *others])).astype(np.intp)
 

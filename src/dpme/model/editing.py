@@ -29,6 +29,19 @@ def some_entries(matrix: Matrix, kept: Mask) -> Matrix:
     return Matrix(matrix.height, matrix.width, matrix.rows[kept], matrix.cols[kept], entries)
 
 
+def subvector(vector: Vector, kept: Mask) -> Vector:
+    is_left = kept[vector.varying]
+    varying = (np.cumsum(kept) - 1)[vector.varying[is_left]]
+    values = vector.values[is_left] if is_left.any() else np.empty((0, 1))
+    return Vector(vector.base[kept], varying, values)
+
+
+def submatrix(matrix: Matrix, rows: Mask, cols: Mask) -> Matrix:
+    kept = rows[matrix.rows] & cols[matrix.cols]
+    places = (np.cumsum(rows) - 1)[matrix.rows[kept]], (np.cumsum(cols) - 1)[matrix.cols[kept]]
+    return Matrix(int(rows.sum()), int(cols.sum()), *places, subvector(matrix.entries, kept))
+
+
 def with_entries(
     matrix: Matrix, shape: tuple[int, int], rows: Index, cols: Index, entries: Vector
 ) -> Matrix:

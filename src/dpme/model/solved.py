@@ -39,8 +39,8 @@ class Solved:
         marginal = s.q.columns(span) + Product(s.Q)(span, self.y)
         cost = marginal * (s.w0.columns(span)[0] + self.x @ s.w.columns(span))
         cost += Product(s.D).transposed(span, self.x[:, None])
-        if s.concave is not None:
-            cost += s.concave.cost(self.x, span)
+        if s.cost_function:
+            cost += s.cost_function.value(self.x, span)
         return np.asarray(cost + self.prices - Product(s.W).transposed(span, self.dual))
 
 

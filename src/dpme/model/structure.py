@@ -28,6 +28,8 @@ class Feature(Enum):
     PRODUCTS = "products of x and y in its cost"
     WEIGHTS = "a weight on its second stage's cost that depends on x"
     CONCAVE_COSTS = "a cost that is strictly concave in x"
+    NONLINEAR_COSTS = "a cost that is a nonlinear function of x, and not concave"
+    NONLINEAR_ROWS = "constraints in its second stage that are nonconvex in x"
     HINGE = "a product of x and y inside a nonlinear function"
     AFFINE_ODDS = "probabilities that depend on x, apart from the weight w0 + w'x"
     SMOOTH_ODDS = "probabilities that are nonlinear in x"
@@ -39,6 +41,7 @@ class Feature(Enum):
 CONES = frozenset({Feature.FIRST_CONES, Feature.SECOND_CONES})
 QUADRATIC = frozenset({Feature.FIRST_QUADRATIC, Feature.SECOND_QUADRATIC})
 ODDS = frozenset({Feature.AFFINE_ODDS, Feature.SMOOTH_ODDS})
+NONLINEAR = frozenset({Feature.NONLINEAR_COSTS, Feature.NONLINEAR_ROWS})
 FIRST_STAGE = frozenset({Feature.FIRST_CONES, Feature.FIRST_QUADRATIC, Feature.FIRST_INTEGERS})
 CONVEX = CONES | QUADRATIC | {Feature.RISK}
 """The features that a convex problem may have, beside `LINKS`, which each must accept by name."""
@@ -68,6 +71,8 @@ class Structure:
             Feature.PRODUCTS: second.products().any(),
             Feature.WEIGHTS: len(second.w.support()),
             Feature.CONCAVE_COSTS: second.concave,
+            Feature.NONLINEAR_COSTS: second.nonlinear_costs,
+            Feature.NONLINEAR_ROWS: second.nonlinear_rows,
             Feature.HINGE: second.hinge,
             Feature.AFFINE_ODDS: odds and odds.is_affine,
             Feature.SMOOTH_ODDS: odds and not odds.is_affine,
@@ -105,4 +110,4 @@ class Structure:
     @property
     def has_cross_terms(self) -> bool:
         """Equally good y can then give different gradients."""
-        return self.has(Feature.PRODUCTS, Feature.CONCAVE_COSTS)
+        return self.has(Feature.PRODUCTS, Feature.CONCAVE_COSTS, *NONLINEAR)

@@ -174,7 +174,7 @@ def _spans(start: int, stop: int, chunk: int, count: int) -> list[slice]:
 def _distinct(second: Second) -> tuple[Index, Index]:
     """The first scenario of each different program, and which of those each scenario has."""
     everyone = np.arange(len(second))
-    if second.concave is not None:
+    if second.cost_function or second.nonlinear_rows:
         return everyone, everyone
     parts = (getattr(second, name) for name in SECOND_FIELDS)
     vectors = [getattr(part, "entries", part) for part in parts]

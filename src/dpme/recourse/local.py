@@ -199,9 +199,9 @@ class LocalRecourse(StoredRecourse):
         def work(span: slice) -> _T:
             answers, shortfall = self._solve(span, Query(x))
             if shortfall is not None:
+                cuts = self._feasibility.cuts(span, Query(x), shortfall, self._describe)
                 raise InfeasibleError(
-                    "This x has no feasible recourse in "
-                    f"{deepest(self._feasibility.cuts(span, shortfall, self._describe))[0].place}. "
+                    f"This x has no feasible recourse in {deepest(cuts)[0].place}. "
                     "Choose another x, or let the row be missed at a penalty."
                 )
             y, integer = answers.y, self._second.integer
@@ -267,6 +267,8 @@ class LocalRecourse(StoredRecourse):
             raise self._explain(failure, posed) from None
         if shortfall is not None and query.gamma is not None:
             where = self._describe(span.start + shortfall.index[0], shortfall.moved[:, 0].argmax())
+            if self._second.nonlinear_rows:  # The copy of x does not move those.
+                raise SweepFailure(f"The envelope has no finite value at this x, in {where}.")
             raise InfeasibleError(
                 f"No first-stage decision gives a feasible recourse in {where}. "
                 "Check that scenario's data, or let the row be missed at a penalty."
@@ -292,7 +294,9 @@ class LocalRecourse(StoredRecourse):
             answers.violation,
             answers.moments if shortfall is None else None,
             np.empty(0, np.intp) if shortfall is None else shortfall.index,
-            () if shortfall is None else self._feasibility.cuts(span, shortfall, self._describe),
+            ()
+            if shortfall is None
+            else self._feasibility.cuts(span, query, shortfall, self._describe),
         )
 
     def _number(self, position: Index) -> Index:

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpme.model.canonical import Curve, Second
+from dpme.model.canonical import Second
 from dpme.model.fields import Array
+from dpme.model.functions.curves import Curve, separated
 from dpme.recourse.subproblems import weights_at
 
 _ROUNDING = 1e-9
@@ -24,7 +25,8 @@ class LeastWeight:
 
 
 def first_scenario(second: Second) -> Second:
-    return replace(second.take(slice(0, 1), np.ones(1)), concave=None, odds=None)
+    first = second.take(slice(0, 1), np.ones(1)).without_nonlinear_rows()
+    return replace(first, concave=None, nonlinear_costs=None, odds=None)
 
 
 def curves_of(second: Second) -> list[Curve]:
@@ -42,8 +44,10 @@ def _separated(s: Second, total: float) -> tuple[list[Curve], Second]:
     assert s.concave is not None
     # Only a term that is the same in all scenarios passes through a risk measure or odds.
     is_mean = s.risk is None and s.odds is None
-    curves, rest = s.concave.separate(s.fixed_values() * total, s.prob / total if is_mean else None)
-    return list(curves), replace(s, concave=rest)
+    curves, rest = separated(
+        s.concave, s.fixed_values() * total, s.prob / total if is_mean else None
+    )
+    return curves, replace(s, concave=rest)
 
 
 def _total_probability(s: Second) -> float | None:

@@ -6,7 +6,8 @@ With the copy of x written as z + u, scenario s solves
     subject to  h_lo - T z <= W y + T u <= h_hi - T z,   y_lo <= y <= y_hi.
 
 Only the entries of x that T uses have a copy. With no gamma there is no u, and this is the
-recourse problem itself. Arrays here have one column per scenario.
+recourse problem itself. Terms of the rows that are nonlinear in x stay at z, as the cost does.
+Arrays here have one column per scenario.
 """
 
 from dataclasses import dataclass
@@ -78,7 +79,7 @@ class Subproblems:
             self._Q = Product(s.Q)
         self._is_weighted = len(s.w.support()) > 0
         self._is_convex = not len(s.cost_entries())
-        is_plain = not (s.D.nnz or s.concave or s.odds or s.risk)
+        is_plain = not (s.D.nnz or s.cost_function or s.nonlinear_rows or s.odds or s.risk)
         self._has_moments = self._is_weighted and is_plain and s.w.size <= _MOST_FOR_MOMENTS
 
     @cached_property
@@ -110,14 +111,14 @@ class Subproblems:
 
     def pose(self, span: slice, query: Query) -> Posed:
         s, units, gamma = self.scenarios, self.units, query.gamma
-        z = self._cost_point(query)
+        z = self.cost_point(query)
         y_unit, row_unit = units.y[:, None], units.second_rows[:, None]
         true_weight = weights_at(s, z, span)
         weight = self._usable_weight(span, true_weight)
         added = self._added_cost(span, z)
         pattern = self.exact if gamma is None else self.smoothed
         c, h, scale = self._objective(span, pattern, weight, added)
-        shift = self._T(span, query.x[:, None])
+        shift = self._shift(span, query.x, z)
         a = self.scaled_entries(span, s.W, units.y)
         lo, hi = s.y_lo.columns(span) / y_unit, s.y_hi.columns(span) / y_unit
         row_lo, row_hi = ((bound.columns(span) - shift) / row_unit for bound in (s.h_lo, s.h_hi))
@@ -128,14 +129,14 @@ class Subproblems:
             lo, hi = _stack(lo, -free), _stack(hi, free)
         batch = Batch(pattern, span.stop - span.start, c, a, h, lo, hi, row_lo, row_hi)
         if units.is_integer.any():
-            shift = self._T(span, (query.x * np.where(units.is_integer, INTEGER_SHARE, 1))[:, None])
+            shift = self._shift(span, query.x * np.where(units.is_integer, INTEGER_SHARE, 1), z)
         return Posed(batch, span, query, shift / row_unit, weight, true_weight, added, scale)
 
     @cached_property
     def _is_held(self) -> Mask:
         return np.isin(np.arange(self.scenarios.T.width), self.scenarios.cost_entries())
 
-    def _cost_point(self, query: Query) -> Array:
+    def cost_point(self, query: Query) -> Array:
         return query.x if query.held is None else np.where(self._is_held, query.held, query.x)
 
     def negative_weight(self, scenario: int, weight: float) -> ModelError:
@@ -162,7 +163,7 @@ class Subproblems:
     def _added_cost(self, span: slice, z: Array) -> Array | None:
         s = self.scenarios
         parts = [self._D.transposed(span, z[:, None])] if s.D.nnz else []
-        parts += [s.concave.cost(z, span)] if s.concave is not None else []
+        parts += [s.cost_function.value(z, span)] if s.cost_function else []
         return sum(parts[1:], parts[0]) if parts else None
 
     def _objective(
@@ -191,7 +192,7 @@ class Subproblems:
 
     def read(self, posed: Posed, solution: Solution) -> Answers:
         s, span, units, query = self.scenarios, posed.span, self.units, posed.query
-        z = self._cost_point(query)
+        z = self.cost_point(query)
         y = solution.v[: s.q.size] * units.y[:, None]
         dual = solution.dual * (posed.scale / units.second_rows[:, None])
         marginal = s.q.columns(span)
@@ -220,6 +221,8 @@ class Subproblems:
             moments = self._moments(posed, unweighted, error, gradient)
         if query.held is None:
             self._add_cost_gradient(gradient, span, z, y, unweighted)
+            if s.nonlinear_rows:
+                gradient -= s.nonlinear_rows.gradient(z, span, dual)
         elif s.D.nnz:
             gradient += self._D(span, y) * ~self._is_held[:, None]
         violation = self.violation(span, query.x, y) if query.checks_rows else 0.0
@@ -233,8 +236,8 @@ class Subproblems:
             gradient += s.w.columns(span) * unweighted
         if s.D.nnz:
             gradient += self._D(span, y)
-        if s.concave is not None:
-            gradient += s.concave.gradient(z, span, y)
+        if s.cost_function:
+            gradient += s.cost_function.gradient(z, span, y)
 
     def _duality_gap(self, posed: Posed, marginal: Array, y: Array, dual: Array) -> Array:
         """The cost of y less the value of the dual at these multipliers."""
@@ -245,7 +248,8 @@ class Subproblems:
             reduced += posed.added
         gap = _slackness(reduced, y, s.y_lo.columns(span), s.y_hi.columns(span), self.units.y)
         rows = s.h_lo.columns(span), s.h_hi.columns(span), self.units.second_rows
-        return gap + _slackness(dual, self._activity(span, posed.query.x, y), *rows)
+        shift = self._shift(span, posed.query.x, self.cost_point(posed.query))
+        return gap + _slackness(dual, self._W(span, y) + shift, *rows)
 
     def _moments(self, posed: Posed, unweighted: Array, error: Array, slope: Array) -> Array:
         """Each scenario's cut of its unweighted cost, summed against prob * (w0, w)."""
@@ -260,12 +264,14 @@ class Subproblems:
 
     def violation(self, span: slice, x: Array, y: Array) -> float:
         """The most by which the recourse decisions break a linear row, in the user's units."""
-        s, activity = self.scenarios, self._activity(span, x, y)
+        s, activity = self.scenarios, self._W(span, y) + self._shift(span, x, x)
         excess = np.maximum(s.h_lo.columns(span) - activity, activity - s.h_hi.columns(span))
         return float(excess[: s.W.height - cone_rows(s.cones)].max(initial=0))
 
-    def _activity(self, span: slice, x: Array, y: Array) -> Array:
-        return np.asarray(self._W(span, y) + self._T(span, x[:, None]))
+    def _shift(self, span: slice, x: Array, z: Array) -> Array:
+        """T x + g(z)."""
+        linear, g = self._T(span, x[:, None]), self.scenarios.nonlinear_rows
+        return linear + g.value(z, span) if g else linear
 
 
 def weights_at(second: Second, z: Array, span: slice = slice(None)) -> Array:

@@ -37,6 +37,9 @@ class FeasibilityCut:
     excess: float
     normal: Array
     place: str  # the scenario and row, for messages
+    curve: Callable[[Array], tuple[float, Array]] | None = None
+    """Through rows that are nonlinear in x the cut holds only near z, and so proves nothing. This
+    gives, at any x, the value and the gradient of the constraint that it is a tangent of."""
     is_proved: bool = True
     """False where the search for an integer recourse was stopped."""
 

@@ -16,6 +16,7 @@ from dpme.model.canonical import First, Second
 from dpme.model.cones import Cone, cone_rows
 from dpme.model.fields import Array, Index, Mask, Vector
 from dpme.scaling.log_fit import LogFit
+from dpme.scaling.typical import with_typical_values
 from dpme.support.blas import one_thread
 
 _SAMPLE = 64
@@ -73,6 +74,10 @@ class Units:
     """Its value is a power or an exponential, which is resolved even far below `cost`."""
 
 
+def _spaced(count: int) -> Index:
+    return np.linspace(0, count - 1, min(count, _SAMPLE)).astype(np.intp)
+
+
 def _is_steep(cones: tuple[Cone, ...]) -> bool:
     """Whether there are powers or exponentials, whose values may lie far from any unit."""
     return any(cone.kind in ("pow", "exp") for cone in cones)
@@ -81,6 +86,8 @@ def _is_steep(cones: tuple[Cone, ...]) -> bool:
 @one_thread()
 def find_units(first: First, scenarios: Second) -> Units:
     """Fit the units to all the data, and then again with less trust in what stands out."""
+    if scenarios.nonlinear_rows or scenarios.nonlinear_costs:
+        scenarios = with_typical_values(first, scenarios, _spaced(len(scenarios)))
     model = _Equations(first, scenarios)
     model.add_matrices()
     costs = model.add_costs()
@@ -124,8 +131,7 @@ class _Equations:
 
     def __init__(self, first: First, scenarios: Second) -> None:
         self._first, self._second = first, scenarios
-        count = len(scenarios)
-        self._sample = np.linspace(0, count - 1, min(count, _SAMPLE)).astype(np.intp)
+        self._sample = _spaced(len(scenarios))
         self._A = sp.coo_array(first.A)
         self._is_steep = _is_steep(first.cones + scenarios.cones)
 

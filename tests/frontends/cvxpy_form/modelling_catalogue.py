@@ -228,6 +228,31 @@ CONCAVE = {
     "maximise": lambda x, y, d: [cp.Maximize(cp.square(x) @ y + cp.exp(d @ x / 5) - cp.sum(y))],
 }
 
+NONLINEAR = {
+    "exponential demand": lambda x, u, d: [-x @ u, u <= cp.multiply(d, cp.exp(1 - x))],
+    "logit demand": lambda x, u, a: [-x @ u, u <= a * cp.exp(-x) / (1 + cp.sum(cp.exp(-x)))],
+    "truncated demand": lambda x, u, d: [-x @ u, u <= cp.pos(d - x)],
+    "isoelastic demand": lambda x, u, d: [-x @ u, u <= cp.multiply(d, x**-1.5)],
+    "a random elasticity": lambda p, t, a: [-p * t, t <= 3 * cp.exp(-a * cp.log(p))],
+    "sales as a minimum": lambda x, d: [-x[0] * cp.minimum(x[1], d[0] * cp.exp(-x[0]))],
+    "a minimum in a row": lambda x, u, d: [-x @ u, u <= cp.minimum(d, 1 / x)],
+    "lost sales": lambda x, u: [cp.sum(cp.exp(-x) - u) - x @ u, u <= cp.exp(-x), u <= 0.4],
+    "a shortfall": lambda x, y, d: [c @ y + 3 * cp.sum(cp.pos(cp.multiply(d, x / (1 + x)) - y))],
+    "a scalar shortfall": lambda x, y, a: [x @ y + 9 * cp.pos(a * x[0] * x[1] - y[0])],
+    "a squared miss": lambda x, v, d: [cp.sum_squares(v - cp.multiply(d, cp.log(x))) + c @ v],
+    "an equation": lambda x, v, d: [d @ v, v == cp.abs(x - d) + x[0] * x[1]],
+    "a cone": lambda x, v, q: [q @ v, cp.norm(v - cp.sqrt(x)) <= cp.exp(x[0])],
+    "a convex price": lambda x, y, q: [(cp.exp(x) + 4 * q) @ y],
+    "a free y": lambda x, v: [cp.log(x) @ v, v >= -1, v <= 2],
+    "a quotient": lambda p, y, q: [q @ y / p],
+    "three factors": lambda x, y, q: [x[0] * ((x + q) @ y) + (x[1] * x[2]) * cp.exp(-x[0])],
+    "two terms in x": lambda x: [cp.sqrt(x) @ cp.abs(x - 1)],
+    "a factor of either sign": lambda x, d: [(x - 1) @ cp.pos(d - x)],
+    "data of either sign": lambda x, y, q: [q[0] * cp.exp(x[0]) - q[1] * cp.exp(x[1]) + y[0]],
+    "a share of a norm": lambda x, v, d: [x[0] / (1 + x[0]) * cp.norm1(v - d) + c @ v / 20],
+    "a matrix": lambda X, Y, B: [cp.sum(cp.multiply(B / X, Y)), cp.prod(X) + 1 >= Y],
+}
+
 # The first stage has the other sense.
 OPPOSED = {
     "capacities": lambda x, u, d: [cp.Maximize(d @ u), u <= 2 - x, cp.sum(u) <= 2],
@@ -249,5 +274,6 @@ OPPOSED = {
     "the leader's products": lambda x, y, d, q: [
         cp.Maximize((q + x) @ y + x[0] * x[1] + x @ cp.pos(d - x) + x @ cp.minimum(y, x)),
     ],
+    "a curved capacity": lambda x, u, d: [cp.Maximize(d @ u), u <= cp.exp(-x), cp.sum(u) <= 1],
     "max-min": lambda x, u, d, q: [cp.Minimize(d @ u + q @ x - 1), u >= x, cp.sum(u) >= 4],
 }

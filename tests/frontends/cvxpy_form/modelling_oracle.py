@@ -12,7 +12,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dpme.frontends.cvxpy import TwoStageProblem
+from dpme.frontends.cvxpy import TwoStageProblem, data
+from dpme.frontends.cvxpy.graphs import Graph
+from dpme.frontends.cvxpy.shadows import Fixed, Shadows
+from dpme.frontends.cvxpy.slots import Slots
+from dpme.frontends.cvxpy.stage import Stage
 
 COUNT = 3
 EARLIER = {"x": (3,), "X": (2, 3), "p": ()}
@@ -84,6 +88,18 @@ class Case:
         return cp.Problem(objective, constraints)
 
 
+def compiled(expr, variables, scenarios=None):
+    """The `Function` of an expression of those variables, joined, and of random Parameters."""
+    sample = data.read(scenarios or {}, None)
+    slots = Slots(sum(map(len, sample.inputs())))
+    stage = Stage("second-stage", Shadows(sample, Fixed()), slots, sample.forms())
+    free = np.full(sum(variable.size for variable in variables), np.inf)
+    stage.inherit(variables, -free, free)
+    graph = Graph(stage, "It")
+    table = graph.table(graph.form(expr))
+    return table.function(slots.evaluate(sample.inputs(), sample.count or 1))
+
+
 def folded(expr):
     """With constant parts evaluated, so that cvxpy sees their signs."""
     if expr.is_constant():
@@ -104,9 +120,11 @@ def by_arrays(scenarios, x, s):
     """The value, solution and row multipliers of one lowered scenario."""
     weight = scenarios.w0.at(s)[0] + scenarios.w.at(s) @ x
     cost = weight * scenarios.q.at(s) + x @ scenarios.D.at(s)
-    if getattr(scenarios, "concave", None):
-        cost = cost + scenarios.concave.cost(x, slice(s, s + 1))[:, 0]
     shift = scenarios.T.at(s) @ x
+    if scenarios.cost_function:
+        cost = cost + scenarios.cost_function.value(x, slice(s, s + 1))[:, 0]
+    if scenarios.nonlinear_rows:
+        shift = shift + scenarios.nonlinear_rows.value(x, slice(s, s + 1))[:, 0]
     rows = scenarios.h_lo.at(s) - shift, scenarios.h_hi.at(s) - shift
     bounds = scenarios.y_lo.at(s), scenarios.y_hi.at(s)
     hessian = weight * scenarios.Q.at(s)

@@ -76,5 +76,5 @@ def test_duals_are_those_of_the_outcome():
 def test_a_concave_first_stage_cost_cannot_pass_through_a_hinge():
     x, y = cp.Variable(bounds=[0, 1]), cp.Variable(bounds=[0, 1])
     stages = (cp.Problem(cp.Minimize(cost)) for cost in (cp.sqrt(x), cp.pos(x * y - 1)))
-    with pytest.raises(dpme.ModelError, match="cannot go with a concave first-stage cost"):
+    with pytest.raises(dpme.ModelError, match="cannot go with a nonconvex first-stage cost"):
         dpme.TwoStageProblem(*stages, {})

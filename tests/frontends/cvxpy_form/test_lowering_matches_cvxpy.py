@@ -22,7 +22,7 @@ def case_of(kind, model):
     return case
 
 
-EVERY_MODEL = models("LINEAR", "QUADRATIC", "CONIC", "CONCAVE", "OPPOSED")
+EVERY_MODEL = models("LINEAR", "QUADRATIC", "CONIC", "CONCAVE", "NONLINEAR", "OPPOSED")
 
 
 @pytest.mark.parametrize(("kind", "model"), EVERY_MODEL)
@@ -35,6 +35,9 @@ def test_each_scenario_has_cvxpys_value_and_an_optimal_decision(kind, model):
         assert problem.sign * value == pytest.approx(expected, rel=2e-6, abs=2e-6)
     decision = problem._lower().second.decisions(y[None], dual[None])[0]
     assert case.by_cvxpy(x, s, decision) == pytest.approx(expected, rel=1e-4, abs=1e-4)
+    if kind in ("concave", "nonlinear"):
+        second = problem._lower().model.second
+        assert bool(second.nonlinear_costs or second.nonlinear_rows) == (kind == "nonlinear")
     if kind in ("linear", "quadratic", "conic"):
         assert problem._lower().model.description.startswith(kind)
         assert bool(problem._lower().model.second.cones) == (kind == "conic")
@@ -56,11 +59,11 @@ def test_the_concave_costs_gradient_matches_finite_differences(kind, model):
     concave, span = scenarios.concave, np.array([2, 0])
     y = np.random.default_rng(1).random((scenarios.q.size, len(span)))
     differences = [
-        ((concave.cost(x + step, span) - concave.cost(x - step, span)) * y).sum(axis=0) / 2e-6
+        ((concave.value(x + step, span) - concave.value(x - step, span)) * y).sum(axis=0) / 2e-6
         for step in 1e-6 * np.eye(len(x))
     ]
     np.testing.assert_allclose(concave.gradient(x, span, y), differences, atol=1e-6)
-    np.testing.assert_array_equal(concave.take(span).cost(x, slice(None)), concave.cost(x, span))
+    np.testing.assert_array_equal(concave.take(span).value(x, slice(None)), concave.value(x, span))
 
 
 @pytest.mark.parametrize(("kind", "model"), EVERY_MODEL)

@@ -5,12 +5,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from modelling_oracle import COUNT, Case
+from modelling_oracle import COUNT, Case, compiled
 from scipy import optimize, special
 
 import dpme
-from dpme.frontends.cvxpy.shadows import Fixed
-from dpme.frontends.cvxpy.tape import Tape
+from dpme.model.functions.graph import Function
 
 A = np.random.default_rng(0).random((4, 3))
 RATE = cp.Parameter(value=0.7)
@@ -35,7 +34,7 @@ def shares(weights):
         lambda x, X: cp.nlp.tanh(X) + cp.xexp(X) + cp.kl_div(X, 2) + cp.nlp.normcdf(x[0]),
     ],
 )
-def test_the_tape_has_cvxpys_value_and_its_differences(expression):
+def test_the_graph_has_cvxpys_value_and_its_differences(expression):
     x, X = cp.Variable(3), cp.Variable((2, 3))
     expr, point = expression(x, X), np.random.default_rng(1).uniform(0.3, 1.5, 9)
 
@@ -43,7 +42,7 @@ def test_the_tape_has_cvxpys_value_and_its_differences(expression):
         x.value, X.value = z[:3], z[3:].reshape(2, 3)
         return np.ravel(expr.value)
 
-    value, jacobian = Tape("prob", expr, [x, X], Fixed()).at(point)
+    value, jacobian = compiled(expr, [x, X]).jacobian(point)
     np.testing.assert_allclose(value, by_cvxpy(point), rtol=1e-12)
     differences = [by_cvxpy(point + step) - by_cvxpy(point - step) for step in 1e-6 * np.eye(9)]
     np.testing.assert_allclose(jacobian.toarray().T, np.array(differences) / 2e-6, atol=1e-6)
@@ -101,9 +100,9 @@ def test_only_affine_odds_of_a_convex_mean_become_the_weight():
 
 
 def test_threads_share_one_evaluation_of_a_point(monkeypatch):
-    case, calls, at = Case(lambda x, y, q: [q @ y]), [], Tape.at
+    case, calls, at = Case(lambda x, y, q: [q @ y]), [], Function.jacobian
     odds = case.problem(prob=logit(case.earlier["x"]))._lower().model.second.odds
-    monkeypatch.setattr(Tape, "at", lambda self, z: calls.append(z) or at(self, z))
+    monkeypatch.setattr(Function, "jacobian", lambda self, z: calls.append(z) or at(self, z))
     z, parts = case.point(), [odds.take(np.array([s])) for s in (2, 0, 1)]
     with ThreadPoolExecutor(3) as pool:
         values = list(pool.map(lambda part: part.value(z, slice(None))[0], parts))

@@ -1,4 +1,4 @@
-"""Values and slopes of nonlinear atoms, for many scenarios at once.
+"""Values of atoms of data, and slopes of those that have no operation in `model/functions`.
 
 Arguments and values are flat, with the scenario axis last: (entries, B), or (entries, 1) if
 shared. An elementwise atom's arguments come broadcast to its shape. At a kink the slope is a
@@ -9,13 +9,12 @@ scenario at a time.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.elementwise.elementwise import Elementwise
-from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
@@ -23,23 +22,12 @@ from scipy import special
 
 from dpme.frontends.cvxpy.forms import reduction
 from dpme.model.fields import Array, Index
+from dpme.model.functions.operations import EDGE, Slopes, nonnegative
 
-_EDGE = 1e-12
-"""An infinite slope at the edge of a domain is replaced by the slope this far inside."""
-_ROUNDING = 1e-7
-"""An argument this far outside a domain counts as on its edge."""
 _STEP = 6e-6
 """The cube root of the machine's precision, at which a central difference is most accurate."""
 
 Rule = Callable[..., tuple[Array, Array]]
-
-
-class Slopes(NamedTuple):
-    """The atom's entry `output[k]` has the slope `values[k]` in an argument's entry `entry[k]`."""
-
-    output: Index
-    entry: Index
-    values: Array
 
 
 def is_elementwise(atom: Any) -> bool:
@@ -67,65 +55,21 @@ def linearise(atom: Any, args: Sequence[Array]) -> tuple[Array, list[Slopes]]:
 
 def _by_rule(atom: Any, args: Sequence[Array]) -> tuple[Array, list[Slopes]] | None:
     every = np.arange(len(args[0]))
-    if isinstance(atom, cp.maximum | cp.minimum):
-        sign = 1 if isinstance(atom, cp.maximum) else -1
-        value, chosen = _largest(sign * np.stack(np.broadcast_arrays(*args), axis=1))
-        return sign * value, [Slopes(every, every, chosen[:, k]) for k in range(len(args))]
     if isinstance(atom, QuadForm):
         matrix = args[1].reshape(len(every), len(every), -1)
         slope = np.einsum("ij...,j...->i...", matrix + matrix.swapaxes(0, 1), args[0])
         return (slope * args[0]).sum(axis=0)[None] / 2, [Slopes(0 * every, every, slope)]
-    if rule := _find(_ELEMENTWISE, atom):
-        value, slope = rule(atom, args[0])
-        return value, [Slopes(every, every, slope)]
-    if rule := _find(_REDUCTIONS, atom):
+    if rule := next((_REDUCTIONS[k] for k in type(atom).__mro__ if k in _REDUCTIONS), None):
         output = reduction(atom.args[0].shape, atom.axis)
         order = np.argsort(output, kind="stable")
         value, slope = rule(atom, args[0][order].reshape(atom.size, -1, args[0].shape[1]))
         slopes = [Slopes(output[order], order, slope.reshape(len(order), -1))]
         if isinstance(atom, cp.quad_over_lin):
-            divisor, outputs = _nonnegative(args[1]), np.arange(atom.size)
+            divisor, outputs = nonnegative(args[1]), np.arange(atom.size)
             slopes = [slopes[0]._replace(values=slopes[0].values / divisor)]
             return value / divisor, [*slopes, Slopes(outputs, 0 * outputs, -value / divisor**2)]
         return value, slopes
     return None
-
-
-def _find(rules: dict[type, Rule], atom: Any) -> Rule | None:
-    return next((rules[kind] for kind in type(atom).__mro__ if kind in rules), None)
-
-
-def _nonnegative(u: Array) -> Array:
-    return np.where(u < -_ROUNDING, np.nan, np.maximum(u, 0))
-
-
-def _power(atom: Any, u: Array) -> tuple[Array, Array]:
-    p = float(atom.p.value)
-    if p > 0 and p % 2 == 0:
-        return u**p, p * u ** (p - 1)
-    u = _nonnegative(u)
-    return u**p, p * np.maximum(u, _EDGE) ** (p - 1)
-
-
-def _entropy(atom: Any, u: Array) -> tuple[Array, Array]:
-    return special.entr(_nonnegative(u)), -1 - np.log(np.maximum(u, _EDGE))
-
-
-def _huber(atom: Any, u: Array) -> tuple[Array, Array]:
-    limit = float(atom.M.value)
-    return 2 * special.huber(limit, u), 2 * np.clip(u, -limit, limit)
-
-
-_ELEMENTWISE: dict[type, Rule] = {
-    Power: _power,
-    cp.entr: _entropy,
-    cp.huber: _huber,
-    cp.abs: lambda _, u: (np.abs(u), np.sign(u)),
-    cp.exp: lambda _, u: (np.exp(u), np.exp(u)),
-    cp.log: lambda _, u: (np.log(u), 1 / u),
-    cp.log1p: lambda _, u: (np.log1p(u), 1 / (1 + u)),
-    cp.logistic: lambda _, u: (np.logaddexp(0, u), special.expit(u)),
-}
 
 
 def _largest(u: Array) -> tuple[Array, Array]:
@@ -146,9 +90,9 @@ def _max_norm(atom: Any, u: Array) -> tuple[Array, Array]:
 
 def _norm(atom: Any, u: Array) -> tuple[Array, Array]:
     p = float(atom.p)
-    size = np.abs(u) if p > 1 else np.maximum(_nonnegative(u), _EDGE**2)
+    size = np.abs(u) if p > 1 else np.maximum(nonnegative(u), EDGE**2)
     value = (size**p).sum(axis=1) ** (1 / p)
-    share = np.maximum(size / np.where(value > 0, value, 1)[:, None], _EDGE)
+    share = np.maximum(size / np.where(value > 0, value, 1)[:, None], EDGE)
     return value, share ** (p - 1) * (np.sign(u) if p > 1 else 1)
 
 
@@ -216,7 +160,7 @@ def _elementwise_slopes(atom: Any, args: Sequence[Array]) -> list[Slopes]:
 
 def _derivatives(atom: Any, point: list[Array]) -> list[Any]:
     """cvxpy's, which are None outside the domain and on its edge."""
-    for shift in 0, _EDGE:
+    for shift in 0, EDGE:
         parts = atom._grad([arg + shift for arg in point])
         if all(part is not None for part in parts):
             break

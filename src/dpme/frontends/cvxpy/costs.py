@@ -22,8 +22,9 @@ class Costs:
         self.q = Table(replace(linear, shape=(n2,), entry=column[linear.right]))
         self.D = MatrixTable(bilinear, bilinear.left - 1, column[bilinear.right], (n1, n2))
         self.Q = MatrixTable(quadratic, column[quadratic.left], column[quadratic.right], (n2, n2))
-        self.rest = cost.terms((cost.left > n1) & (column[cost.left] < 0))
-        """The terms that are nonlinear in the earlier decisions."""
+        rest = cost.terms((cost.left > n1) & (column[cost.left] < 0))
+        self.nonlinear = replace(rest, shape=(n2,), entry=column[rest.right], right=0 * rest.right)
+        """The part of each column's cost that is nonlinear in the earlier decisions."""
 
 
 def with_columns(stage: Stage, cost: Form, without_D: bool) -> Form:

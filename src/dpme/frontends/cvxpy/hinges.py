@@ -15,6 +15,7 @@ import numpy as np
 
 from dpme.errors import ModelError
 from dpme.frontends.cvxpy.forms import Form, stack, total
+from dpme.frontends.cvxpy.separation import is_separable
 from dpme.frontends.cvxpy.slots import MatrixTable, Table
 from dpme.frontends.cvxpy.stage import Stage
 from dpme.frontends.cvxpy.term import Term
@@ -89,7 +90,12 @@ def find(stage: Stage, cost: Form) -> HingeTable | None:
         and not term.is_dcp
         and (term.holds(cost.left) | term.holds(cost.right)).any()
     ]
-    return HingeTable(stage, cost, terms) if terms else None
+    try:
+        return HingeTable(stage, cost, terms) if terms else None
+    except ModelError:
+        if all(is_separable(stage, term.atom) for term in terms):
+            return None
+        raise
 
 
 def _size(form: Form) -> float:

@@ -15,19 +15,20 @@ from dpme.errors import ModelError
 from dpme.frontends.arrays.stages import FirstStage, Scenarios, canonical_first, canonical_second
 from dpme.frontends.cvxpy import attributes, costs, hinges, moved, text
 from dpme.frontends.cvxpy.across import Across, refusal
-from dpme.frontends.cvxpy.concave import ConcaveTable
 from dpme.frontends.cvxpy.data import Sample
 from dpme.frontends.cvxpy.duality import dualise
 from dpme.frontends.cvxpy.duals import Duals
 from dpme.frontends.cvxpy.forms import Form, stack
+from dpme.frontends.cvxpy.graphs import FunctionTable, Graph
 from dpme.frontends.cvxpy.objective import Objective, weighted
 from dpme.frontends.cvxpy.odds import Probabilities, ScenarioOdds
 from dpme.frontends.cvxpy.rows import RowLayout
+from dpme.frontends.cvxpy.separation import Separator
 from dpme.frontends.cvxpy.shadows import Fixed, Shadows
 from dpme.frontends.cvxpy.signs import Signs
 from dpme.frontends.cvxpy.slots import Slots
 from dpme.frontends.cvxpy.stage import SIGN_HINT, Stage
-from dpme.frontends.cvxpy.tape import Tape
+from dpme.frontends.cvxpy.switches import Switches
 from dpme.model.canonical import Names, Second
 from dpme.model.fields import Array, Mask
 from dpme.support.memory import watching_memory
@@ -47,7 +48,7 @@ class LoweredFirst:
         stage = Stage("first-stage", Shadows(Sample(None, {}, {}, True), fixed), Slots(0), {})
         x = stack(stage.declare(variables, every_entry=True))
         is_integer = _integers(stage, variables, x)
-        stage.constrain(problem.constraints)
+        stage.constrain(problem.constraints, mend=Separator(stage).of_constraint)
         signs = Signs(stage, np.empty(0), np.empty(0))
         cost = _cost(stage, problem.objective.expr, self.sign)
         theta = np.ones((1, 1))
@@ -95,7 +96,7 @@ class LoweredSecond:
         stage.inherit(first.variables, first.arrays.x_lo, first.arrays.x_hi)
         self._stage, self._signs = stage, Signs(stage, first.arrays.x_lo, first.arrays.x_hi)
         self._objective = self._new_objective()
-        self._odds = self._read_odds(prob, fixed) if isinstance(prob, cp.Expression) else None
+        self._odds = self._read_odds(prob) if isinstance(prob, cp.Expression) else None
         self._hinge: hinges.HingeTable | None = None
         self.is_dualised = sense(problem) != first.sign
 
@@ -114,12 +115,12 @@ class LoweredSecond:
         self.across = Across(stage, limits, sample.values) if limits else None
         self.moved_cost: Callable[[Array], float] | None = None
         if first.moved:
-            cost += self._with_moved(prob, fixed)
+            cost += self._with_moved(prob)
         self._weights = None
         # As w0 + w'x, odds keep the array form. But that factor misses the nonconvex terms, and a
         # risk measure must see the outcomes without it.
         is_plain = weight is _NO_WEIGHT and self._is_convex(cost)
-        if self._odds and self._odds.tape.is_affine and is_plain and not has_risk:
+        if self._odds and self._odds.is_affine and is_plain and not has_risk:
             self._weights = self._odds.weights()
         without_D = self._weights is not None or (is_plain and has_risk)
         cost = costs.with_columns(stage, cost, without_D)
@@ -131,9 +132,12 @@ class LoweredSecond:
         self.duals = Duals(stage, layout, problem.constraints)
         self._costs = costs.Costs(stage, cost, layout.column)
         self._weight = costs.weight_tables(weight, stage.earlier)
-        self._concave = None
-        if terms := self._objective.concave:
-            self._concave = ConcaveTable(stage, terms, self._costs.rest, layout.column)
+        self._computed = [t for t in stage.terms if t.holds(self._costs.nonlinear.left).any()]
+        self._may_be_concave = all(
+            term.written is None and term in self._objective.concave for term in self._computed
+        )
+        self._of_costs = _function(stage, self._costs.nonlinear, not self._may_be_concave)
+        self._of_rows = _function(stage, layout.nonlinear, is_signed=True)
         columns = tuple(stage.columns.values())
         self.names = Names(first.names.x, columns, first.names.first_rows, layout.row_names)
 
@@ -145,7 +149,10 @@ class LoweredSecond:
     def _scenarios(self, sample: Sample, prob: Any) -> tuple[Scenarios, Second]:
         theta, layout = self._theta(sample), self._layout
         y_lo, y_hi, h_lo, h_hi = layout.bounds(theta)
-        self._signs.check(theta, (y_lo, y_hi))
+        is_concave = self._signs.check(theta, (y_lo, y_hi)) and self._may_be_concave
+        of_costs, of_rows = (
+            table.function(theta) if table else None for table in (self._of_costs, self._of_rows)
+        )
         w0, w = self._weights or (table.vector(theta) for table in self._weight)
         scenarios = Scenarios(
             q=self._costs.q.vector(theta),
@@ -166,7 +173,9 @@ class LoweredSecond:
         second = replace(
             canonical_second(scenarios, self._stage.earlier),
             cones=layout.cones,
-            concave=self._concave.concave(theta) if self._concave else None,
+            concave=of_costs if is_concave else None,
+            nonlinear_costs=None if is_concave else of_costs,
+            nonlinear_rows=of_rows,
             odds=ScenarioOdds(odds, np.arange(len(scenarios))) if odds else None,
             weight_is_odds=self._weights is not None,
             hinge=self._hinge.hinge(theta) if self._hinge else None,
@@ -208,7 +217,8 @@ class LoweredSecond:
             parts = [f"{'conic' if conic else 'quadratic'}, because of {_some(reasons)}"]
         if self.is_dualised:
             parts.append(f"{self._game}, so dualised")
-        if terms := self._objective.concave:
+        in_rows = [t for t in self._stage.terms if t.holds(self._layout.nonlinear.left).any()]
+        if terms := in_rows + self._computed:
             parts.append(f"nonlinear in x through {_some([term.text for term in terms])}")
         if self._hinge:
             parts.append(f"the optimal value passes through {self._hinge.text}")
@@ -231,29 +241,35 @@ class LoweredSecond:
         theta = partial(self._theta, self._sample)
         return Objective(self._stage, self._signs, theta, self._first.variables)
 
-    def _read_odds(self, prob: Any, fixed: Fixed) -> Probabilities:
+    def _read_odds(self, prob: Any) -> Probabilities:
         first = self._first
-        tape = Tape("prob", prob, first.variables, fixed)
-        return Probabilities(tape, first.canonical, needs_exact_sum=bool(first.moved))
+        return Probabilities(self._stage, prob, first.canonical, needs_exact_sum=bool(first.moved))
 
-    def _with_moved(self, prob: Any, fixed: Fixed) -> Form:
-        """What a scenario pays of the first stage's concave cost, so that all pay it once."""
+    def _with_moved(self, prob: Any) -> Form:
+        """What a scenario pays of the first stage's nonconvex cost, so that all pay it once."""
         if self._hinge:
-            raise self._hinge.refusal("cannot go with a concave first-stage cost")
+            raise self._hinge.refusal("cannot go with a nonconvex first-stage cost")
         total = 1.0 if prob is None or self._odds else float(np.sum(prob)) or 1.0
         terms = [replace(each, factor=each.factor / total) for each in self._first.moved]
-        self.moved_cost = moved.as_function(terms, self._first.variables, fixed)
+        self.moved_cost = moved.as_function(self._stage, terms)
         return self._objective.lowered(moved.as_cost(self._stage, terms))
 
     def _is_convex(self, cost: Form) -> bool:
         """In x and y together, for a lowered cost."""
         is_product = (cost.left > 0) & (cost.left <= self._stage.earlier) & (cost.right > 0)
-        return not (is_product.any() or self._objective.concave)
+        lefts = [cost.left, *(block.form.left for block in self._stage.rows + self._stage.pinned)]
+        return not (is_product.any() or self._stage.is_term(np.concatenate(lefts)).any())
+
+    def _constrain(self, constraints: Sequence[Any]) -> None:
+        first = self._first.canonical
+        switches = Switches(self._stage, first.integer & (first.x_lo >= 0) & (first.x_hi <= 1))
+        self._stage.constrain(constraints, mend=Separator(self._stage, switches).of_constraint)
+        switches.link()
 
     def _min_min(self, problem: cp.Problem) -> tuple[Form, Form]:
         """The lowered cost, and the weight that multiplies it."""
         stage = self._stage
-        stage.constrain(problem.constraints)
+        self._constrain(problem.constraints)
         expr, sign = problem.objective.expr, sense(problem)
         weight = _NO_WEIGHT
         if factors := weighted(expr, stage):
@@ -281,7 +297,7 @@ class LoweredSecond:
         for constraint in problem.constraints:
             sides = {stage.depends_on(v) for v in constraint.variables()}
             (inner if "own" in sides else outer).append(constraint)
-        stage.constrain(inner)
+        self._constrain(inner)
         cost = _cost(stage, problem.objective.expr, sense(problem))
         adversary = self._new_objective()
         is_own = (cost.right > stage.earlier) & ~stage.is_term(cost.right, "earlier")
@@ -296,7 +312,7 @@ class LoweredSecond:
                 "one aim, give them the same sense."
             )
         leader = dualise(stage, own.terms(own.right > 0)) - own.terms(own.right == 0)
-        stage.constrain(outer)
+        self._constrain(outer)
         return self._objective.lowered(leader - cost.terms(~is_own)), _NO_WEIGHT
 
 
@@ -308,6 +324,14 @@ def _integers(stage: Stage, variables: Sequence[cp.Variable], entries: Form) -> 
         stage.require(booleans, ">=", "boolean")
         stage.require(booleans - Form.constant(1.0), "<=", "boolean")
     return is_boolean | attributes.marked(variables, "integer")
+
+
+def _function(stage: Stage, form: Form, is_signed: bool) -> FunctionTable | None:
+    """What computes a form whose terms are all nonlinear in x, if it has any."""
+    if not len(form.coef):
+        return None
+    graph = Graph(stage, "The second stage", is_signed)
+    return graph.table(graph.of_terms(form))
 
 
 def _cost(stage: Stage, expr: Any, sign: int) -> Form:

@@ -1,13 +1,14 @@
 """Lower the nonlinear terms of an objective that is to be minimised.
 
-A convex term becomes a quadratic cost or an epigraph. A term in the earlier decisions alone that
-is concave stays a symbol, to be evaluated in each sweep (see `concave.py`). In a quadratic cost,
-`left` too is one of the stage's own variables.
+A convex term becomes a quadratic cost or an epigraph. Any other term in the earlier decisions
+alone stays a symbol, to be computed in each sweep (see `graphs.py`). In a quadratic cost, `left`
+too is one of the stage's own variables.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -17,15 +18,16 @@ from dpme.errors import ModelError
 from dpme.frontends.cvxpy import affine
 from dpme.frontends.cvxpy.forms import Form, total
 from dpme.frontends.cvxpy.quadratics import Quadratics, is_square, squared
+from dpme.frontends.cvxpy.separation import Inseparable, Separator, can_stay, own_curvature
 from dpme.frontends.cvxpy.signs import Signs
 from dpme.frontends.cvxpy.stage import SIGN_HINT, Stage
 from dpme.frontends.cvxpy.term import Term
-from dpme.model.fields import Array, Index, Mask
+from dpme.model.fields import Array, Mask
 
 _RULE = (
-    "A second-stage objective to minimise must be convex in the second-stage variables, and each "
-    "of its terms concave in x or convex in all variables together; to maximise, the reverse. The "
-    "sign of a factor is judged from the data and the variables' simple bounds."
+    "A second-stage objective to minimise must be convex in the second-stage variables, and one to "
+    "maximise concave. The sign of a factor is judged from the data and the variables' simple "
+    "bounds."
 )
 
 
@@ -39,9 +41,10 @@ class Objective:
         self.quadratics = Quadratics(stage, signs, theta, x)
         self.quadratic: list[str] = []
         self.concave: list[Term] = []
+        """The terms in x that are concave costs wherever the preferred signs hold."""
 
     def lowered(self, cost: Form) -> Form:
-        """The same cost in terms of variables and of the terms in `concave`."""
+        """The same cost in terms of variables and of terms in x alone."""
         return self.without_atoms(self.quadratics.sorted_out(cost))
 
     def without_atoms(self, cost: Form) -> Form:
@@ -49,7 +52,7 @@ class Objective:
         used = np.union1d(cost.left, cost.right)
         terms = [term for term in self._stage.terms if term.holds(used).any()]
         for term in terms:
-            self._require_curvature(term)
+            self._settle(term)
         if np.isin(cost.left, list(self._stage.columns)).any():
             self.quadratic.append("products of variables")
         earlier = [term for term in terms if term.depends_on == "earlier"]
@@ -59,6 +62,8 @@ class Objective:
         is_kept = np.ones(len(cost.coef), dtype=bool)
         parts = []
         for term in terms:
+            if term.is_function:
+                continue
             if term.depends_on == "earlier":
                 is_convex = self._split(term, cost, theta)
             else:
@@ -72,13 +77,20 @@ class Objective:
         """Lower the entries of a term in x alone that an affine function of x multiplies.
 
         With the sign of a convex cost, the entry becomes an epigraph. With the other sign, the
-        factor becomes a variable of this stage, which a concave function may multiply.
+        factor becomes a variable of this stage, which a concave function may multiply. With
+        neither, the product is a function of x.
         """
         if not (is_used := term.holds(cost.right)).any():
             return cost
+        stage, is_product = self._stage, is_used.copy()
         is_used |= np.isin(cost.left, cost.right[is_used]) & (cost.right == 0)
-        stage, factor, parts = self._stage, term.factor(cost.terms(is_used)), [cost.terms(~is_used)]
-        is_convex = self._signs.holds(factor.scaled(term.curvature), theta)
+        factor, parts = term.factor(cost.terms(is_used)), [cost.terms(~is_used)]
+        is_convex, is_concave = (
+            self._signs.holds(factor.scaled(sign * term.curvature), theta) for sign in (1, -1)
+        )
+        if term.is_function or not (is_convex | (is_concave & (term.written is None))).all():
+            right = cost.right * is_product
+            return replace(cost, left=stage.multiplied(cost.left, right), right=cost.right - right)
         if is_convex[factor.entry].any():
             parts.append(self._convex(term, factor.terms(is_convex[factor.entry])))
         if len(concave := np.flatnonzero(~is_convex)):
@@ -91,14 +103,14 @@ class Objective:
         return total(parts)
 
     def _split(self, term: Term, cost: Form, theta: Array) -> Mask:
-        """Find where a term in x alone adds a convex cost. Elsewhere it must add a concave one."""
+        """Find where a term in x alone adds a convex cost. Elsewhere it is computed."""
         is_used = term.holds(cost.left)
         is_alone = is_used & (cost.right == 0)
         if is_alone.any():
             factor = term.factor(cost.terms(is_alone)).scaled(term.curvature)
             is_alone &= np.isin(cost.left, term.symbols[self._signs.holds(factor, theta)])
-        if (is_concave := is_used & ~is_alone).any():
-            self._require(term, term.factor(cost.terms(is_concave)), -term.curvature)
+        if (is_computed := is_used & ~is_alone).any() and term.written is None:
+            self._signs.prefer(term.factor(cost.terms(is_computed)).scaled(-term.curvature))
             self.concave.append(term)
         return is_alone
 
@@ -111,18 +123,28 @@ class Objective:
             value = self._stage.graph(term.atom, term.text)
         else:
             value = self._stage.epigraph(term.atom, is_factor=True)
-            value = self._copied(value, value.entry[value.right == 0], term.text)
+            value = self._stage.copied(value, value.entry[value.right == 0], term.text)
         return affine.dot(factor, value, self._stage.slots)
 
-    def _require_curvature(self, term: Term) -> None:
-        if not term.is_dcp:
-            raise ModelError(
-                f"The {self._stage.name} term {term.text} is neither convex nor concave by cvxpy's "
-                "rules, in all of its variables together. Inside a function, write a square with "
-                "cp.square or cp.sum_squares. A product of x and y must stand outside any function "
-                "but a scalar cp.pos, cp.neg, cp.maximum or cp.minimum of the whole cost. "
-                f"{SIGN_HINT}"
-            )
+    def _settle(self, term: Term) -> None:
+        """Make a term convex or concave by cvxpy's rules, or else a function of x."""
+        atom, is_in_x = term.atom, term.depends_on == "earlier"
+        if term.written is not None:
+            return
+        if is_in_x and not can_stay(atom) and (not term.is_dcp or self._stage.spares_cone(atom)):
+            term.written = atom
+        elif not term.is_dcp:
+            try:
+                term.atom = Separator(self._stage).separated(atom, own_curvature(atom))
+            except Inseparable:
+                raise ModelError(
+                    f"The {self._stage.name} term {term.text} is neither convex nor concave by "
+                    "cvxpy's rules, even for a fixed x. Inside a function, write a square with "
+                    "cp.square or cp.sum_squares. A product of x and y must stand outside any "
+                    "function but a scalar cp.pos, cp.neg, cp.maximum or cp.minimum of the whole "
+                    f"cost. {SIGN_HINT}"
+                ) from None
+            term.written = atom
 
     def _require(self, term: Term, factor: Form, sign: int) -> None:
         shape = "convex" if term.curvature > 0 else "concave"
@@ -152,15 +174,7 @@ class Objective:
         form = self._stage.graph(term.atom.args[0], term.text).tidy()
         distinct = np.unique(np.stack([form.entry, form.right])[:, form.right > 0], axis=1)[0]
         several = np.flatnonzero(np.bincount(distinct) > 1)
-        return self._copied(form, np.append(several, form.entry[form.left > 0]), term.text)
-
-    def _copied(self, form: Form, entries: Index, origin: str) -> Form:
-        """The form, with a variable of its own in the place of each of those entries."""
-        if not len(entries := np.unique(entries)):
-            return form
-        copy = self._stage.auxiliary(entries.shape, origin)
-        self._stage.require(form.gather(entries) - copy, "==", origin)
-        return form.terms(~np.isin(form.entry, entries)) + copy.scatter(entries, form.shape)
+        return self._stage.copied(form, np.append(several, form.entry[form.left > 0]), term.text)
 
 
 def weighted(expr: Any, stage: Stage) -> tuple[Any, Any] | None:

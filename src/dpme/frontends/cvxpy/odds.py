@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import threading
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dpme.errors import ModelError
-from dpme.frontends.cvxpy.tape import Tape
+from dpme.frontends.cvxpy.graphs import Graph
+from dpme.frontends.cvxpy.stage import Stage
 from dpme.model.canonical import First
 from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Index, Span, Vector
+from dpme.model.functions.enclosure import Enclosure
+from dpme.model.functions.graph import Undefined
 
 _ROUNDING = 1e-6
 """Solvers miss X by about this much, and the probabilities then miss 0 and a sum of 1."""
@@ -23,11 +27,18 @@ _EVALUATING = threading.Lock()
 class Probabilities:
     """The expression's values and gradients, kept for the latest point. Threads can share it."""
 
-    def __init__(self, tape: Tape, first: First, needs_exact_sum: bool) -> None:
-        self.tape, self._first = tape, first
+    def __init__(self, stage: Stage, prob: Any, first: First, needs_exact_sum: bool) -> None:
+        for variable in prob.variables():
+            if stage.depends_on(variable) != "earlier":
+                raise ModelError(
+                    f"prob holds {variable.name()}, but may hold no other variable than those of "
+                    "the first stage. If it is one of them, add it to first_variables."
+                )
+        graph, self._first = Graph(stage, "prob"), first
+        self.function = graph.table(graph.form(prob)).function(np.ones((1, 1)))
         self._slack = 10 * _ROUNDING if needs_exact_sum else _NEAR_ONE
         self._latest: tuple[bytes, Array, Array] | None = None
-        self.entries = tape.entries()
+        self.entries, self.is_affine = self.function.entries, not self.function.steps
 
     def odds(self, z: Array) -> tuple[Array, Array]:
         """S times the probabilities as (S,), and their slopes in `entries` as (k, S)."""
@@ -42,7 +53,7 @@ class Probabilities:
 
     def weights(self) -> tuple[Vector, Vector]:
         """Affine odds as the array form's w0 and w."""
-        prob, slopes = self._finite(np.zeros(self.tape.size))
+        prob, slopes = self._finite(np.zeros(self.function.size))
         w0, values = len(prob) * prob, len(prob) * slopes
         base = np.zeros(len(self._first.c))
         base[self.entries] = values[:, 0]
@@ -54,14 +65,11 @@ class Probabilities:
         self._require_distribution(self._finite(x)[0], x, refuse_sum=not is_weight)
 
     def _finite(self, z: Array) -> tuple[Array, Array]:
-        prob, jacobian = self.tape.at(z)
-        slopes = np.ascontiguousarray(jacobian.toarray().T[self.entries])
-        if (bad := ~(np.isfinite(prob) & np.isfinite(slopes).all(axis=0))).any():
-            raise ModelError(
-                f"prob has no finite value or slope in scenario {bad.argmax()} {self._at(z)}. "
-                "Add first-stage constraints that keep x inside its domain."
-            )
-        return prob, slopes
+        try:
+            prob, jacobian = self.function.jacobian(np.append(z, np.zeros(self._first.auxiliary)))
+        except Undefined as error:
+            raise Undefined(f"prob has no finite value. {error}") from None
+        return prob, np.ascontiguousarray(jacobian.toarray().T[self.entries])
 
     def _require_distribution(self, prob: Array, z: Array, refuse_sum: bool) -> None:
         if prob.min() < -_ROUNDING * max(1 / len(prob), prob.max()):
@@ -86,7 +94,7 @@ class Probabilities:
         return bool(np.allclose(value, np.clip(value, lo, hi), _ROUNDING / 10, _ROUNDING / 1000))
 
     def _at(self, z: Array) -> str:
-        return f"at x = {np.array2string(z[: self.tape.size], threshold=12, precision=6)}"
+        return f"at x = {np.array2string(z[: self._first.size], threshold=12, precision=6)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +106,7 @@ class ScenarioOdds:
 
     @property
     def is_affine(self) -> bool:
-        return self._all.tape.is_affine
+        return self._all.is_affine
 
     def take(self, span: Span) -> ScenarioOdds:
         return ScenarioOdds(self._all, self._scenarios[span])
@@ -114,3 +122,7 @@ class ScenarioOdds:
 
     def entries(self) -> Index:
         return self._all.entries
+
+    def enclosure(self, lo: Array, hi: Array) -> Enclosure:
+        table = self._all.function.enclosure(lo, hi).table
+        return Enclosure(len(table) * table[self._scenarios])

@@ -72,6 +72,9 @@ class RowLayout:
 
         body = body.gather(kept)
         own, earlier = body.terms(body.right > 0), body.terms(body.left > 0)
+        self.nonlinear = earlier.terms(earlier.left > stage.earlier)
+        """The part of each row that is nonlinear in the earlier decisions."""
+        earlier = earlier.terms(earlier.left <= stage.earlier)
         self.W = MatrixTable(own, own.entry, self.column[own.right], (self.height, self.width))
         self.T = MatrixTable(earlier, earlier.entry, earlier.left - 1, (self.height, stage.earlier))
 

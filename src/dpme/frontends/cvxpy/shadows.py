@@ -73,6 +73,12 @@ class Shadows:
         known = self._copies.get(id(expr))
         return known[1] if known else self._remember(expr, self._copy(expr))
 
+    def with_arguments(self, copy: Any, args: list[Any]) -> Any:
+        """A copy of a copy, which messages show as the original."""
+        other = cp.huber(args[0], copy.M) if isinstance(copy, cp.huber) else copy.copy(args)
+        self._copies[id(other)], self._originals[id(other)] = (other, other), self.original(copy)
+        return other
+
     def show(self, copy: Any) -> str:
         """The user's own words for a copy."""
         return text.show(self.original(copy))

@@ -23,6 +23,7 @@ class Signs:
     def __init__(self, stage: Stage, lo: Array, hi: Array) -> None:
         self._stage, self._earlier = stage, (lo, hi)
         self._required: list[tuple[MatrixTable, str]] = []
+        self._preferred: list[MatrixTable] = []
         self._ranges = np.empty((2, 0))
 
     def require(self, form: Form, message: str) -> None:
@@ -30,19 +31,25 @@ class Signs:
         if len(form.coef) and not (form.is_constant and form.value().min() >= 0):
             self._required.append((self._table(form), message))
 
+    def prefer(self, form: Form) -> None:
+        """Have `check` tell whether the form is never negative."""
+        if len(form.coef) and not (form.is_constant and form.value().min() >= 0):
+            self._preferred.append(self._table(form))
+
     def holds(self, form: Form, theta: Array) -> Mask:
         """The entries that are never negative, without recourse to the stage's own bounds."""
         if form.is_constant:
             return form.value() >= -_ROUNDING * np.bincount(form.entry, abs(form.coef), form.size)
         return self._least(self._table(form), theta, None).min(axis=1) >= 0
 
-    def check(self, theta: Array, own: tuple[Vector, Vector]) -> None:
-        """`own` bounds the stage's columns."""
+    def check(self, theta: Array, own: tuple[Vector, Vector]) -> bool:
+        """Return whether the preferred signs hold. `own` bounds the stage's columns."""
         for table, message in self._required:
             bad = self._least(table, theta, own).min(axis=0) < 0
             if bad.any():
                 where = f" in scenario {bad.argmax()}" if len(bad) > 1 else ""
                 raise ModelError(message.replace("{where}", where))
+        return all(self._least(table, theta, own).min() >= 0 for table in self._preferred)
 
     def _table(self, form: Form) -> MatrixTable:
         return MatrixTable(form, form.entry, form.symbol, (form.size, self._stage.symbol_count))
@@ -69,11 +76,15 @@ class Signs:
             ranges[:, 0] = 1
             ranges[:, 1 : 1 + stage.earlier] = self._earlier
             for term in stage.terms:
-                lo = np.full(term.atom.size, 0 if term.atom.is_nonneg() else -np.inf)
-                hi = np.full(term.atom.size, 0 if term.atom.is_nonpos() else np.inf)
+                atom = stage.shadows.of(term.atom)  # which knows the bounds on x
+                lo = np.full(atom.size, 0 if atom.is_nonneg() else -np.inf)
+                hi = np.full(atom.size, 0 if atom.is_nonpos() else np.inf)
                 # cvxpy's interval rules do not cover every atom, and the sign may be enough.
-                with suppress(ValueError, TypeError), np.errstate(all="ignore"):
-                    limits = (np.broadcast_to(b, term.atom.shape) for b in term.atom.get_bounds())
+                with (
+                    suppress(ValueError, TypeError, NotImplementedError),
+                    np.errstate(all="ignore"),
+                ):
+                    limits = (np.broadcast_to(b, atom.shape) for b in atom.get_bounds())
                     lo, hi = np.fmax(lo, next(limits).ravel()), np.fmin(hi, next(limits).ravel())
                 ranges[:, term.symbols] = lo, hi
             self._ranges = ranges

@@ -6,9 +6,9 @@ first), and then, as they arise, the stage's own variables and the entries of no
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -19,26 +19,22 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from dpme.errors import ModelError
 from dpme.frontends.cvxpy import affine, attributes, calculus, conic, text
-from dpme.frontends.cvxpy.forms import Form, Shape
+from dpme.frontends.cvxpy.forms import Form, Shape, group
 from dpme.frontends.cvxpy.shadows import Shadows
 from dpme.frontends.cvxpy.slots import Slots
 from dpme.frontends.cvxpy.small import SmallForms
-from dpme.frontends.cvxpy.term import Term
+from dpme.frontends.cvxpy.term import PIECEWISE_LINEAR, Term
 from dpme.model.cones import Cone
 from dpme.model.fields import Array, Index, Mask
 
 SIGN_HINT = "If that rests on the sign of a Parameter or Variable, declare it, as in nonneg=True."
-_PRODUCTS = {
-    "first-stage": (
-        "Here both factors must be affine. The second-stage objective can also take an affine "
-        "factor times a convex or concave function of x, so try moving the term there."
-    ),
-    "second-stage": (
-        "One factor must be affine in x, or both must be affine, or one must be a function of x "
-        "alone and the other hold a second-stage variable. Within a factor, write a square with "
-        "cp.square, cp.sum_squares or cp.quad_form; or give the factor a variable of its own."
-    ),
-}
+_PRODUCTS = (
+    "One factor must be a function of x alone, or both must be affine. Within a factor, write a "
+    "square with cp.square, cp.sum_squares or cp.quad_form; or give the factor a variable of "
+    "its own."
+)
+Separate = Callable[[Any, int, str], Any]
+"""Takes a side of a constraint, the curvature that it needs and its label to one that has it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +61,10 @@ class Stage:
         self.symbol_count = 1
         self.terms: list[Term] = []
         self._earlier_ids: set[int] = set()
+        self._earlier_variables: list[Any] = []
+        self._in_functions: set[int] = set()
         self._leaves: dict[int, Form] = {}
+        self._stand_ins: dict[int, tuple[Any, Any]] = {}
         self._polynomials: dict[int, tuple[Any, Form]] = {}
         self.lowered_to: dict[int, list[Rows | ConicRows]] = {}
         """The blocks that each constraint became, under its id."""
@@ -93,6 +92,7 @@ class Stage:
             copy = self.shadows.variable(variable, (lo[span], hi[span]))
             self._leaves[copy.id] = Form.of(variable.shape, left=symbols[span])
             self._earlier_ids |= {variable.id, copy.id}
+            self._earlier_variables.append(copy)
             start = span.stop
 
     def declare(self, variables: Sequence[cp.Variable], every_entry: bool) -> list[Form]:
@@ -113,13 +113,23 @@ class Stage:
     def auxiliary(self, shape: Shape, origin: str) -> Form:
         return self.new_variable(shape, _auxiliary_names(shape, origin))
 
+    def copied(self, form: Form, entries: Index, origin: str) -> Form:
+        """The form, with a variable of its own in the place of each of those entries."""
+        if not len(entries := np.unique(entries)):
+            return form
+        copy = self.auxiliary(entries.shape, origin)
+        self.require(form.gather(entries) - copy, "==", origin)
+        return form.terms(~np.isin(form.entry, entries)) + copy.scatter(entries, form.shape)
+
     def require(self, form: Form, relation: Literal["<=", "==", ">="], label: str) -> None:
         """Add the constraint `form relation 0`."""
         lower, upper = (np.full(form.size, relation != other) for other in ("<=", ">="))
         names = text.entries(f"({text.as_written(label)})", form.shape)
         self.rows.append(Rows(form, lower, upper, names))
 
-    def constrain(self, constraints: Iterable[Any], origin: str | None = None) -> None:
+    def constrain(
+        self, constraints: Iterable[Any], origin: str | None = None, mend: Separate | None = None
+    ) -> None:
         """Add the user's constraints, or those of the epigraph of `origin`."""
         for constraint in constraints:
             label = origin or text.show(constraint)
@@ -131,10 +141,15 @@ class Stage:
                 blocks += self.rows[-2:]
             elif relation:
                 form = self._small.form(*constraint.args)
-                self.require(form or self._sides(constraint, label)[0], relation, label)
+                self.require(form or self._sides(constraint, label, mend)[0], relation, label)
                 blocks.append(self.rows[-1])
             else:
-                forms, fresh = self._sides(constraint, label), partial(self.auxiliary, origin=label)
+                sides, fresh = (
+                    self._sides(constraint, label, mend),
+                    partial(self.auxiliary, origin=label),
+                )
+                # Functions of x stay out of cones, whose rows cannot be loosened one by one.
+                forms = [self.copied(f, f.entry[f.left > self.earlier], label) for f in sides]
                 self.conic.append(ConicRows(*conic.rows(constraint, forms, fresh, label), label))
                 blocks.append(self.conic[-1])
 
@@ -153,19 +168,14 @@ class Stage:
             inner, limit = (self.graph(side, text.show(side)) for side in (small.args[0], large))
         return [inner - limit, -inner - limit]
 
-    def _sides(self, constraint: Any, label: str) -> list[Form]:
+    def _sides(self, constraint: Any, label: str, mend: Separate | None) -> list[Form]:
         """The forms of a cone's arguments, or the one of a relation's left side less its right."""
         relation = _RELATIONS.get(type(constraint))
         args = [self.shadows.of(arg) for arg in constraint.args]
         if relation and len(args) == 2:
             args = [args[0] - args[1]]
-        if not all(_ALLOWED[relation](arg) for arg in args):
-            raise ModelError(
-                f"The {self.name} constraint {label} is not convex by cvxpy's rules. In all "
-                "variables together, x included, a constraint must be convex <= concave, "
-                "affine == affine, or a cone of affine expressions. Write a square with "
-                f"cp.square, cp.sum_squares or cp.quad_form. {SIGN_HINT}"
-            )
+        if mend:
+            args = [mend(arg, _CURVATURE[relation], label) for arg in args]
         return [self.graph(arg, label) for arg in args]
 
     def graph(self, expr: Any, origin: str) -> Form:
@@ -180,7 +190,7 @@ class Stage:
             elif affine.covers(expr):
                 form = self._affine(expr, [self.graph(arg, origin) for arg in expr.args])
             else:
-                form = self.epigraph(expr)
+                form = self.function(expr) if self.spares_cone(expr) else self.epigraph(expr)
             self._graphs[id(expr)] = expr, form
         return self._graphs[id(expr)][1]
 
@@ -191,15 +201,12 @@ class Stage:
             self._polynomials[id(expr)] = expr, form or self._polynomial(expr)
         return self._polynomials[id(expr)][1]
 
-    def arguments(self, atom: Any) -> list[Form]:
-        """The exact forms of an atom's arguments, shaped as `calculus` expects."""
+    def require_plain_settings(self, atom: Any) -> None:
         if {*map(id, atom.parameters())} - {id(p) for arg in atom.args for p in arg.parameters()}:
             raise ModelError(
                 f"{self.shadows.show(atom)} has a Parameter as a setting, such as an exponent. "
                 "Use a number there."
             )
-        forms = [self.polynomial(arg) for arg in atom.args]
-        return [f.broadcast(atom.shape) for f in forms] if calculus.is_elementwise(atom) else forms
 
     def term(self, atom: Any, label: str) -> Form:
         """New symbols for the entries of a nonlinear atom."""
@@ -207,6 +214,48 @@ class Stage:
         self.terms.append(term)
         side = "left" if term.depends_on == "earlier" else "right"
         return Form.of(atom.shape, **{side: term.symbols})
+
+    def function(self, expr: Any) -> Form:
+        """New symbols for an expression of x and data that the solver is to compute."""
+        form = self.term(expr, self.shadows.show(expr))
+        self.terms[-1].written = expr
+        self._in_functions |= {self.shadows.of(variable).id for variable in expr.variables()}
+        return form
+
+    def stand_in(self, expr: Any, form: Form | None = None) -> Any:
+        """A variable that equals `expr`: as that affine form, or else as a function of x."""
+        if form is None and id(expr) in self._stand_ins:
+            return self._stand_ins[id(expr)][1]
+        signs = {"nonneg": expr.is_nonneg(), "nonpos": expr.is_nonpos() and not expr.is_nonneg()}
+        variable = cp.Variable(expr.shape, name=self.shadows.show(expr), **signs)
+        self._leaves[variable.id] = form or self.function(expr)
+        if form is None:
+            self._earlier_ids.add(variable.id)
+            self._stand_ins[id(expr)] = expr, variable
+        return variable
+
+    def spares_cone(self, atom: Any) -> bool:
+        """Whether a convex atom had better be computed too, as its variables are in functions."""
+        if not self._in_functions or isinstance(atom, PIECEWISE_LINEAR):
+            return False
+        return {variable.id for variable in atom.variables()} <= self._in_functions
+
+    def multiplied(self, first: Index, second: Index) -> Index:
+        """Symbols for the products of pairs of symbols that are 1 or depend on x alone."""
+        symbols, both = first + second, np.flatnonzero((first > 0) & (second > 0))
+        if not len(both):
+            return symbols
+        distinct, which = group(first[both], second[both])
+        pairs = np.array([first[both[distinct]], second[both[distinct]]])
+        ends = np.cumsum([1, *(variable.size for variable in self._earlier_variables)])
+        owners = [*zip(self._earlier_variables, map(np.arange, ends, ends[1:]), strict=True)]
+        owners += [(term.expression, term.symbols) for term in self.terms]
+        exprs, known = zip(*(each for each in owners if np.isin(pairs, each[1]).any()), strict=True)
+        pool = cp.hstack([cp.vec(expr, order="C") for expr in exprs])
+        factors = (pool[place] for place in np.searchsorted(np.concatenate(known), pairs))
+        symbols[both] = self.function(cp.multiply(*factors)).left[which]
+        self.terms[-1].text = f"a product of {' and '.join(map(self.shadows.show, exprs[:2]))}"
+        return symbols
 
     def is_term(self, symbols: Index, depends_on: str | None = None) -> Mask:
         found = [term.symbols for term in self.terms if depends_on in (None, term.depends_on)]
@@ -312,15 +361,40 @@ class Stage:
     def _affine(self, atom: Any, args: list[Form]) -> Form:
         if not isinstance(atom, affine.PRODUCTS):
             return affine.linear(atom, args)
-        second = self.reciprocal(args[1], atom) if isinstance(atom, DivExpression) else args[1]
-        with suppress(affine.Cubic):
-            form = affine.bilinear(atom, args[0], second, self.slots)
-            if args[0].is_data or second.is_data or self._can_lower(form):
-                return form
+        is_quotient = isinstance(atom, DivExpression)
+        if not is_quotient or args[1].is_data:
+            second = self.reciprocal(args[1], atom) if is_quotient else args[1]
+            with suppress(affine.Cubic):
+                form = affine.bilinear(atom, args[0], second, self.slots)
+                if args[0].is_data or second.is_data or self._can_lower(form):
+                    return form
+        if not self.earlier:  # A first-stage cost, which the second stage will compute.
+            return self.term(atom, self.shadows.show(atom))
+        if self.depends_on(atom) == "earlier":
+            return self.function(atom)
+        for k in (1,) if is_quotient else (0, 1):
+            other = args[1 - k]
+            is_linear = not np.isin(other.left, list(self.columns)).any()
+            if is_linear and self.depends_on(atom.args[k]) == "earlier":
+                return self._times_function(atom, k, other)
+        if is_quotient:
+            self.reciprocal(args[1], atom)
         raise ModelError(
             f"The {self.name} term {self.shadows.show(atom)} is a product that dpme cannot take. "
-            + _PRODUCTS[self.name]
+            + _PRODUCTS
         )
+
+    def _times_function(self, atom: Any, k: int, other: Form) -> Form:
+        """A product whose factor k is in x alone, and whose other factor is linear in y."""
+        factor = atom.args[k]
+        factor = self.function(1 / factor if isinstance(atom, DivExpression) else factor)
+        is_in_x = (other.right <= self.earlier) | self.is_term(other.right, "earlier")
+        left, right = self.multiplied(other.left, other.right * is_in_x), other.right * ~is_in_x
+        # Number the other factor's terms from 1, and see where the atom puts them.
+        numbered = replace(other, left=0 * left, right=1 + np.arange(len(left)))
+        form = affine.bilinear(atom, *((numbered, factor) if k else (factor, numbered)), self.slots)
+        left, right = self.multiplied(form.left, left[form.right - 1]), right[form.right - 1]
+        return replace(form, left=left, right=right).tidy()
 
     def _can_lower(self, form: Form) -> bool:
         """Whether each product is of two variables, of x and anything, or of the two stages."""
@@ -337,7 +411,11 @@ class Stage:
             _refuse(np.isnan(values), f"{label} is undefined")
             return values
 
-        return self.slots.apply(compute, self.arguments(atom), atom.shape)
+        self.require_plain_settings(atom)
+        forms = [self.polynomial(arg) for arg in atom.args]
+        if calculus.is_elementwise(atom):
+            forms = [form.broadcast(atom.shape) for form in forms]
+        return self.slots.apply(compute, forms, atom.shape)
 
 
 _RELATIONS: dict[type, Literal["<=", "==", ">="]] = {
@@ -347,12 +425,7 @@ _RELATIONS: dict[type, Literal["<=", "==", ">="]] = {
     Equality: "==",
     Zero: "==",
 }
-_ALLOWED = {
-    "<=": lambda expr: expr.is_convex(),
-    ">=": lambda expr: expr.is_concave(),
-    "==": lambda expr: expr.is_affine(),
-    None: lambda expr: expr.is_affine(),
-}
+_CURVATURE = {"<=": 1, ">=": -1, "==": 0, None: 0}
 
 
 def _auxiliary_names(shape: Shape, origin: str) -> list[str]:

@@ -1,17 +1,20 @@
-"""A nonlinear atom in an objective."""
+"""A nonlinear atom in an objective, or a function of x in a constraint."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import cvxpy as cp
 import numpy as np
 
 from dpme.frontends.cvxpy.forms import Form
 from dpme.model.fields import Index, Mask
 
+PIECEWISE_LINEAR = (cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.norm1, cp.norm_inf)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class Term:
     """The atom's entries are symbols until it is lowered."""
 
@@ -19,6 +22,17 @@ class Term:
     symbols: Index
     depends_on: Literal["earlier", "own", "both"]
     text: str
+    written: Any = None
+    """The term itself, where `atom` has stand-ins, or where its curvature is of no use."""
+
+    @property
+    def expression(self) -> Any:
+        return self.atom if self.written is None else self.written
+
+    @property
+    def is_function(self) -> bool:
+        """It is computed from x, and never lowered."""
+        return self.written is self.atom
 
     @property
     def is_dcp(self) -> bool:

@@ -49,9 +49,10 @@ class BundleMethod:
         first_guess = max(self._region.units.cost, float(np.abs(self._region.first.c) @ scale))
         self._envelope_metric = scale**2 / first_guess
         self._bundle = Bundle(len(start))
-        # With no x in the rows, the envelope is the recourse itself. Linked scenarios have none.
-        structure = recourse.facts.structure
-        has_envelope = len(structure.in_rows) and not structure.has(Feature.LINKS)
+        # With no x in the rows, the envelope is the recourse itself. Linked scenarios have none,
+        # and its copy of x does not move nonlinear rows, so it would give no feasibility.
+        structure, unsmoothed = recourse.facts.structure, (Feature.LINKS, Feature.NONLINEAR_ROWS)
+        has_envelope = len(structure.in_rows) and not structure.has(*unsmoothed)
         self._begin_round(x, gamma if has_envelope else 0.0)
         self.first_objective = self._centre.objective
         self._proposer = Proposer(
@@ -134,6 +135,8 @@ class BundleMethod:
         self._record(origin, trial)
         if trial.sweep.is_feasible:
             self._proposer.learn(origin, trial, step, ratio, is_serious=self._centre is trial)
+        elif self._bundle.may_repeat(origin, trial):
+            self._proposer.back_off(origin, step)
 
     def _restore_feasibility(self, step: Step) -> None:
         """From an infeasible centre take any step, since each respects all cuts so far."""

@@ -49,6 +49,7 @@ class CutRows:
     @classmethod
     def of_feasibility(cls, sweep: Sweep, x: Array) -> CutRows:
         cuts = sweep.feasibility_cuts
+        assert not any(cut.curve for cut in cuts), "a local cut would give a false bound"
         normal = np.array([cut.normal for cut in cuts]).reshape(-1, len(x))
         excess = np.array([cut.excess for cut in cuts])
         height = excess - _LOOSENED * (1 + excess) - normal @ x

@@ -7,8 +7,8 @@ import numpy as np
 
 from dpme.methods.tree.node import Node, NoProof
 from dpme.methods.tree.program import Program, Relaxed
-from dpme.model.canonical import Curve
 from dpme.model.fields import Array, Index
+from dpme.model.functions.curves import Curve
 
 _LEAST_PART = 0.1
 """Each child gets at least this share of the range, so that ranges shrink."""

@@ -1,0 +1,1 @@
+"""Nonlinear functions of x and the scenario's data: their values, slopes and enclosures."""
