@@ -9,6 +9,7 @@ KINDS = [
     "mixed",
     "interior",
     "in_pyomo",
+    "integer_recourse",
 ]
 
 

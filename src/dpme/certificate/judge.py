@@ -11,6 +11,7 @@ from dpme.certificate.multipliers import Multipliers
 from dpme.certificate.oracle import Oracle
 from dpme.master.cuts import Bundle, Point
 from dpme.model.fields import Array
+from dpme.model.structure import Feature
 from dpme.recourse.sweep import Recourse
 
 _FIRST_PROBE = 1e-3
@@ -62,6 +63,8 @@ class Judge:
         centre, bundle = evidence.centre, evidence.bundle
         if not self._oracle.is_feasible(centre) or self.proved_gap(centre) <= tol:
             return evidence
+        if self._oracle.recourse.facts.structure.has(Feature.SECOND_INTEGERS):
+            return evidence  # Its sweeps give no cuts.
         allowed = self._precision.allowed_gap(centre, tol)
         errors = self._close_gap(centre, bundle, allowed)
         if errors.gap <= allowed:

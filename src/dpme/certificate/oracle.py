@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +20,8 @@ class Oracle:
         """`recourse` holds all the scenarios, or for a sampler some that no method adapts to."""
         self.recourse, self._region, self._clock = recourse, region, clock
         self.watch: Watch | None = None
+        self.seconds_left: Callable[[], float] = lambda: math.inf
+        """For the integer programs of a sweep."""
         self.incumbent: Point | None = None
         """The best feasible point of this start that has had an exact sweep of `recourse`."""
         self.bound = -math.inf
@@ -38,7 +42,7 @@ class Oracle:
         self.count(recourse)
         with self._clock.phase("sweeps"):
             began = time.perf_counter()
-            sweep = recourse.sweep(query, self.watch)
+            sweep = recourse.sweep(replace(query, seconds=self.seconds_left()), self.watch)
         self.pace = (time.perf_counter() - began) / recourse.facts.count
         return sweep
 

@@ -63,7 +63,7 @@ def conclude(
     if len(ends) < starts:
         notes.append(f"Only {len(ends)} of the {starts} starts were begun.")
     # A search that ends before its first integer point has only a rounded start to show.
-    has_no_point = traits.keeps_start and model.first.integer.any() and not best.verdict.is_feasible
+    has_no_point = traits.keeps_start and bool(model.some_integer) and not best.verdict.is_feasible
     return Result(
         x=model.reported_x(point.x),
         objective=model.reported(math.inf if has_no_point else point.objective),
@@ -129,7 +129,7 @@ def _status(
 
 
 def _needs_proof(context: Context, traits: Traits) -> bool:
-    return traits.must_prove or bool(context.model.first.integer.any())
+    return traits.must_prove or bool(context.model.some_integer)
 
 
 def _what_is_proved(context: Context, traits: Traits, status: Status, gap: float) -> str:

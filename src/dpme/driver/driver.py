@@ -182,7 +182,7 @@ class Driver:
         context, tol = self._context, self._request.tol
         with context.clock.phase("judge"):
             evidence = outcome._evidence or self._examine(outcome, x0)
-            if not (self._is_sampled or self._model.first.integer.any()):
+            if not (self._is_sampled or self._model.some_integer):
                 context.oracle.prove(context.judge.bound(evidence, tol))
             judge = context.fixing_integers(evidence.centre.x).judge
             return End(outcome, judge.verdict(evidence, x0, tol))
@@ -218,7 +218,7 @@ class Driver:
         first, context = self._model.first, self._context
         is_open = not np.isfinite([first.x_lo, first.x_hi])[:, : first.size].all()
         if (is_open or not point.sweep.is_feasible) and not (
-            self._is_sampled or first.integer.any()
+            self._is_sampled or self._model.some_integer
         ):
             context.oracle.watch = self._monitor.watch
             x0 = start_points.central(context.region)

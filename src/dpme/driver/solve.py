@@ -51,7 +51,7 @@ def solve(
         time_limit: Seconds for all starts together. Some are kept for scoring the last point.
         starts: How many starts to run. The best result is returned.
         seed: For the starts and all sampling.
-        engine: What solves the subproblems: auto, kernel, piqp, clarabel or gurobi.
+        engine: What solves the subproblems: auto, kernel, highs, piqp, clarabel or gurobi.
         threads: By default one for each core, or one for each MPI rank.
         comm: An mpi4py communicator, all of whose ranks make this call.
         callback: Called with each row of the history, and "x", as a dict. Return True to stop.
@@ -101,7 +101,7 @@ def _presolved(model: Model) -> Model:
 
 def _tolerance(tol: float | None, model: Model, method: Method) -> float:
     if tol is None:
-        return Traits.tol if model.first.integer.any() else traits_of(method).tol
+        return Traits.tol if model.some_integer else traits_of(method).tol
     require_positive("tol", tol)
     return tol
 
@@ -110,8 +110,7 @@ def _require_suitable(method: Method, model: Model) -> None:
     traits = traits_of(method)
     if model.share is not None and not traits.decomposes:
         raise ModelError(f"{method.name} needs the whole problem, not one rank's share.")
-    if model.first.integer.any() and not traits.takes_integers:
-        name = model.names.of("x", int(model.first.integer.argmax()))
+    if (name := model.some_integer) and not traits.takes_integers:
         raise UnsupportedProblemError(
             f"{method.name} cannot take integer variables, such as {name}. "
             'Use method="auto" or "global", or relax them.'

@@ -1,12 +1,15 @@
 """The route to a proof: choose a relaxation, and search the tree within a budget."""
 
 import math
+from dataclasses import replace
 
 from dpme.errors import ModelError
 from dpme.methods.route import Attempt, Route
+from dpme.methods.tree.relaxations.integer_recourse import with_integer_recourse
 from dpme.methods.tree.root import make_root
 from dpme.methods.tree.search import Search
 from dpme.model.structure import INTEGERS, Feature
+from dpme.recourse.integers import relaxed
 
 _LEAST_WORK = 3e6
 """About three seconds, in which a small problem's tree is usually finished."""
@@ -26,9 +29,14 @@ def _run(attempt: Attempt) -> None:
     if not (attempt.effort or has_integers):
         attempt.notes.append(_SEARCH_ON)
         return
-    start = incumbents.best or oracle.visit(context.recourse, context.region.project(context.x0))
+    inner, screening = context, incumbents.screening
+    if screening:
+        inner = replace(context, recourse=context.recourse.rewritten(relaxed))
+    start = incumbents.best or oracle.visit(inner.recourse, context.region.project(context.x0))
     with context.clock.phase("build"):
-        root = make_root(context, start.x, context.precision.magnitude(start))
+        root = make_root(inner, start.x, context.precision.magnitude(start))
+    if screening:
+        root = with_integer_recourse(root, context, screening)
     if root.missing and attempt.must_prove:
         raise ModelError(f'A proof needs {root.missing}. Or use method="auto", without one.')
     if root.missing:

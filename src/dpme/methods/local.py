@@ -16,7 +16,10 @@ def _run(attempt: Attempt) -> None:
     if attempt.incumbents.evidence is not None:
         return
     if context.structure.has(*INTEGERS):
-        attempt.incumbents.evaluate(context.region.project(context.x0))
+        x, screening = context.region.project(context.x0), attempt.incumbents.screening
+        # Integer programs cost too much to be solved at a start that is only a rounded guess.
+        if screening is None or (context.x0 % 1 == 0)[context.model.first.integer].all():
+            attempt.incumbents.evaluate(x)
         return
     local = replace(context, tol=min(context.tol, tolerances.CRITICAL))
     start = local.region.project(local.x0) if oracle.incumbent is None else oracle.incumbent.x

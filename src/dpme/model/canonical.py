@@ -201,6 +201,14 @@ class Model:
         """S, or None for a sampler."""
         return len(self.second) if isinstance(self.second, Second) else None
 
+    @property
+    def some_integer(self) -> str:
+        """The name of an integer variable of x or of fixed scenarios, or "" if there is none."""
+        if self.first.integer.any():
+            return self.names.of("x", int(self.first.integer.argmax()))
+        integer = self.second.integer if isinstance(self.second, Second) else None
+        return "" if integer is None else self.names.of("y", int(integer.argmax()))
+
     def draw(self, rng: np.random.Generator, count: int) -> Second:
         assert not isinstance(self.second, Second)
         return self.second(rng, count)

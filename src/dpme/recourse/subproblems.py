@@ -68,8 +68,6 @@ class Subproblems:
     def __init__(self, scenarios: Second, units: Units) -> None:
         self.scenarios, self.units = scenarios, units
         s = scenarios
-        if s.integer is not None:
-            raise ModelError("dpme cannot solve a problem with integers in its second stage.")
         self._linked = np.unique(s.T.cols)
         self._upper = s.Q.rows <= s.Q.cols
         self._T, self._W = Product(s.T), Product(s.W)
@@ -80,6 +78,7 @@ class Subproblems:
         self._is_weighted = len(s.w.support()) > 0
         self._is_convex = not len(s.cost_entries())
         is_plain = not (s.D.nnz or s.cost_function or s.nonlinear_rows or s.odds or s.risk)
+        is_plain = is_plain and s.integer is None
         self._has_moments = self._is_weighted and is_plain and s.w.size <= _MOST_FOR_MOMENTS
 
     @cached_property
@@ -211,7 +210,7 @@ class Subproblems:
             stiffness = (units.x**2 / query.gamma)[self._linked]
             smoothing = 0.5 * np.einsum("j,jb->b", stiffness, solution.v[s.q.size :] ** 2)
         has_moments = self._has_moments and query.gamma is None and posed.weight.min() > 0
-        if self._is_convex or query.held is not None or has_moments:
+        if self._is_convex or query.held is not None or has_moments or s.integer is not None:
             if solution.gap is not None:
                 error = solution.gap * posed.scale
             else:  # An envelope's cut stands above the cost of y by twice the proximal term.

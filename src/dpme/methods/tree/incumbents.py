@@ -10,13 +10,15 @@ import numpy as np
 from dpme import tolerances
 from dpme.certificate.judge import Evidence
 from dpme.errors import InfeasibleError
-from dpme.master.cuts import Point
+from dpme.master.cuts import Bundle, Point
 from dpme.master.region import MasterFailure
 from dpme.methods.accelerated import polish, solve_locally
 from dpme.methods.bundle.patience import Progress
 from dpme.methods.bundle.runaway import is_far, require_bounded
 from dpme.methods.starts import central
+from dpme.methods.tree.screening import Screening
 from dpme.model.fields import Array
+from dpme.model.structure import Feature
 from dpme.protocol.context import Context, Halt, Silence
 from dpme.recourse.sweep import SweepFailure
 
@@ -37,6 +39,8 @@ class Incumbents:
         is_free = ~region.first.integer & (region.first.x_lo < region.first.x_hi)
         # With convex recourse, the node itself finds the best point for its integers.
         self._polishes = is_free[: region.size].any() and not context.structure.has_convex_recourse
+        has_integer_recourse = context.structure.has(Feature.SECOND_INTEGERS)
+        self.screening = Screening(context) if has_integer_recourse else None
 
     @property
     def best(self) -> Point | None:
@@ -62,6 +66,8 @@ class Incumbents:
     @property
     def evidence(self) -> Evidence | None:
         """Of the incumbent, or of a critical point that is as good to within rounding."""
+        if self.screening and self.best:
+            return Evidence(self._context.recourse, self.best, Bundle.of(self.best))
         if self._evidence is None or self.best is None:
             return self._evidence
         centre = self._evidence.centre
@@ -88,6 +94,8 @@ class Incumbents:
         with suppress(InfeasibleError, MasterFailure, SweepFailure):
             if region.violation(x)[1] > tolerances.CRITICAL / 100:
                 x = region.fixing_integers(x).project(x)
+            if self.screening:
+                return self.screening.visit(x)
             return self._oracle.visit(self._context.recourse, x)
         return None
 
@@ -117,7 +125,7 @@ class Incumbents:
         self._descend(x, lambda c, progress: solve_locally(c, progress, central(c.region), False))
 
     def _descend(self, x: Array, solve: Callable[[Context, Progress], Evidence]) -> None:
-        if not self._polishes:
+        if self.screening or not self._polishes:  # Integer programs give a descent no cuts.
             return
         try:
             found = solve(self._context.fixing_integers(x), Progress(_POLISH_SWEEPS))

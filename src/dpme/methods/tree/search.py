@@ -14,6 +14,7 @@ from dpme.methods.tree.node import Node
 from dpme.methods.tree.program import Runaway
 from dpme.methods.tree.root import Root
 from dpme.methods.tree.solvers import RelaxationFailure
+from dpme.model.structure import CONVEX_RECOURSE, Feature
 from dpme.protocol.context import Context
 from dpme.recourse.sweep import SweepFailure
 
@@ -48,6 +49,11 @@ class Search:
     @property
     def has_open_nodes(self) -> bool:
         return len(self._frontier) > 0
+
+    @property
+    def _may_guess(self) -> bool:
+        screening = self._incumbents.screening
+        return screening is None or screening.is_affordable(self.work)
 
     def run(self, budget: float) -> None:
         """Search until the gap is closed, or so much work is spent."""
@@ -86,11 +92,13 @@ class Search:
             self._close(bounded.node)
         # Dives find the integer points that best-first search reaches only at its end.
         self._diving = self._diving or self._incumbents.best is None or _is_turn(self.nodes)
+        self._diving &= self._may_guess
         self._frontier.add(children, bounded.model.size, self._diving and any(self._integer))
 
     def _recover(self, node: Node, failure: Exception) -> None:
         """The parent's bound stands. Fixing integers makes a program easier."""
-        if isinstance(failure, Runaway) and self._context.structure.has_convex_recourse:
+        others = self._context.structure.features - {Feature.SECOND_INTEGERS, Feature.LINKS}
+        if isinstance(failure, Runaway) and others <= CONVEX_RECOURSE:
             raise UnboundedError(
                 "The problem is unbounded, or has no integer point: without integrality, its "
                 "objective improves without end. Bound the variables, or check the signs."
@@ -150,6 +158,7 @@ class Search:
         error, proves = float(bounded.secants.errors(relaxed.x).sum()), bounded.model.proves
         # Narrowing shows one node many times, which must not multiply the descents.
         is_fresh = self._turn[0] < self.nodes or self._turn[1] < self.work
+        is_fresh &= self._may_guess
         is_turn, began = _is_turn(self.nodes) and is_fresh and self._is_open(node), self.work
         is_integral = not self._context.region.first.integer[bounded.fractional].any()
         if is_turn or (is_integral and (relaxed.value + error < incumbents.cutoff or not proves)):
