@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.driver.assessment import Assessment
 from dpme.driver.evaluate import evaluate
 from dpme.driver.evaluation import Evaluation
@@ -18,7 +19,7 @@ from dpme.frontends import summary
 from dpme.frontends.arrays.problem import LoweredArrays, as_arrays
 from dpme.frontends.lowered import Lowered, Problem, detached, lower, require_unlinked
 from dpme.model import sampling
-from dpme.model.canonical import Model, Second
+from dpme.model.canonical import Model
 from dpme.model.fields import Array
 from dpme.model.foresight import is_convex, with_foresight
 from dpme.model.risk import risk_terms
@@ -26,8 +27,6 @@ from dpme.model.risk import risk_terms
 _SAMPLES = 1000
 _MOST_SOLVES = 1000
 """A nonconvex or integer problem takes a whole solve for each scenario, of 0.1 s or more."""
-_PROVED = 1e-4
-"""The relative gap within which a solve counts as proved: the default of `global`."""
 
 
 @dataclass(frozen=True)
@@ -102,13 +101,8 @@ def assess(
     )
 
 
-def _second(model: Model) -> Second:
-    assert isinstance(model.second, Second)
-    return model.second
-
-
 def _require_meaning(lowered: Lowered) -> None:
-    model, second = lowered.model, _second(lowered.model)
+    model, second = lowered.model, lowered.model.scenarios
     reason = "so there is no one mean scenario, and no scenario to foresee before x is chosen."
     if sampling.has_moving_odds(second):
         raise ModelError(f"The VSS and EVPI are undefined: the probabilities depend on x, {reason}")
@@ -127,13 +121,15 @@ def _require_meaning(lowered: Lowered) -> None:
 
 def _solved(problem: LoweredArrays, how: SolveOptions, x0: Array | None = None) -> _Optimum:
     result, sign = how.solve(problem, x0), problem.model.sign
-    return _Optimum(sign * result.objective, sign * result.bound, result.x, result.gap <= _PROVED)
+    return _Optimum(
+        sign * result.objective, sign * result.bound, result.x, result.gap <= tolerances.PROOF
+    )
 
 
 def _alone(lowered: Lowered, weights: Array) -> LoweredArrays:
     """A problem of one scenario, with the probability that all of them have together."""
-    alone, total = lowered.averaged(weights), _second(lowered.model).prob.sum(keepdims=True)
-    model = replace(alone.model, second=replace(_second(alone.model), prob=total))
+    alone, total = lowered.averaged(weights), lowered.model.scenarios.prob.sum(keepdims=True)
+    model = replace(alone.model, second=replace(alone.model.scenarios, prob=total))
     return replace(alone, model=model)
 
 
@@ -150,7 +146,7 @@ def _mean_plan(lowered: Lowered, how: SolveOptions, notes: list[str]) -> tuple[_
     """The mean-value problem's optimum, and the true cost of its x."""
     sign, first = lowered.model.sign, lowered.model.first
     try:
-        alone = _alone(lowered, _second(lowered.model).prob)
+        alone = _alone(lowered, lowered.model.scenarios.prob)
         if is_convex(alone.model):
             # The EEV is as inexact as x, which a decomposition finds only to the root of its gap.
             at, own = _foreseen(alone.model, how), slice(first.size)
@@ -176,7 +172,7 @@ def _wait_and_see(
     lowered: Lowered, at: Evaluation, how: SolveOptions, notes: list[str]
 ) -> _Optimum:
     """`at` evaluates the stochastic solution. Scenarios that cannot happen are left out."""
-    model, second = lowered.model, _second(lowered.model)
+    model, second = lowered.model, lowered.model.scenarios
     likely, total = np.flatnonzero(second.prob), second.prob.sum()
     try:
         if is_convex(model):

@@ -8,7 +8,7 @@ from dpme.model.fields import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Assessment:
+class Assessment(summary.Summarised):
     """What modelling the uncertainty is worth, and what removing it would be. See `assess`.
 
     The four objectives are in the model's sense. The two values are never negative.
@@ -37,12 +37,6 @@ class Assessment:
     """What the proved bounds say of `evpi`."""
     message: str = field(repr=False)
     """What is not proved, and anything else that bears on the figures. Often empty."""
-
-    def __str__(self) -> str:
-        return summary.as_text(self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(self._summary())
 
     def _summary(self) -> dict[str, str]:
         figures = {

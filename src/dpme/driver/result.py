@@ -22,7 +22,7 @@ _MOST_SHOWN = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(summary.Summarised):
     """The best first-stage decision that `solve` found, and what is known of it."""
 
     x: Array
@@ -92,12 +92,6 @@ class Result:
             ax: The axes to draw on. By default those of a new figure.
         """
         return plots.progress(self.history, self.seconds, self.objective, self.bound, ax)
-
-    def __str__(self) -> str:
-        return summary.as_text(self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(self._summary())
 
     def _summary(self) -> dict[str, str]:
         objective = summary.number(self.objective)

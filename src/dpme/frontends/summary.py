@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,29 +21,33 @@ _TRIAL_DRAW = 8
 """Enough of a sampler's scenarios to see where x enters them."""
 
 
-def as_text(rows: Mapping[str, str]) -> str:
-    """Two columns. Rows with no text are left out."""
-    indent = max(map(len, rows)) + 2
-    lines = []
-    for name, text in rows.items():
-        parts = [
-            part
-            for line in text.split("\n")
-            for part in textwrap.wrap(line, _WIDTH - indent, break_on_hyphens=False)
-        ]
-        lines += [f"{'' if k else name:<{indent}}{part}" for k, part in enumerate(parts)]
-    return "\n".join(lines)
+class Summarised:
+    """Prints as a table of two columns, from which rows with no text are left out."""
 
+    def _summary(self) -> dict[str, str]:
+        raise NotImplementedError
 
-def as_html(rows: Mapping[str, str]) -> str:
-    style = f'style="{_CELL_STYLE}"'
-    cells = (
-        f"<tr><th {style}>{html.escape(name)}</th><td {style}>{html.escape(text)}</td></tr>"
-        for name, text in rows.items()
-        if text
-    )
-    # The classes keep MathJax from reading two dollar signs in names as a formula.
-    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
+    def __str__(self) -> str:
+        rows, lines = self._summary(), []
+        indent = max(map(len, rows)) + 2
+        for name, text in rows.items():
+            parts = [
+                part
+                for line in text.split("\n")
+                for part in textwrap.wrap(line, _WIDTH - indent, break_on_hyphens=False)
+            ]
+            lines += [f"{'' if k else name:<{indent}}{part}" for k, part in enumerate(parts)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        style = f'style="{_CELL_STYLE}"'
+        cells = (
+            f"<tr><th {style}>{html.escape(name)}</th><td {style}>{html.escape(text)}</td></tr>"
+            for name, text in self._summary().items()
+            if text
+        )
+        # The classes keep MathJax from reading two dollar signs in names as a formula.
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
 
 
 def number(value: float, digits: int = 7) -> str:

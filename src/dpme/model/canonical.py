@@ -209,6 +209,12 @@ class Model:
         integer = self.second.integer if isinstance(self.second, Second) else None
         return "" if integer is None else self.names.of("y", int(integer.argmax()))
 
+    @property
+    def scenarios(self) -> Second:
+        """For a caller that has ruled out a sampler."""
+        assert isinstance(self.second, Second)
+        return self.second
+
     def draw(self, rng: np.random.Generator, count: int) -> Second:
         assert not isinstance(self.second, Second)
         return self.second(rng, count)

@@ -13,8 +13,7 @@ _Block = tuple[Index, Index, Vector]
 
 def is_convex(model: Model) -> bool:
     """In x and y together, with no integers or hinge. For a model of fixed scenarios."""
-    second = model.second
-    assert isinstance(second, Second)
+    second = model.scenarios
     has_integers = model.first.integer.any() or second.integer is not None
     return not (len(second.cost_entries()) or second.hinge or has_integers)
 
@@ -25,8 +24,8 @@ def with_foresight(model: Model) -> Model:
     The new y is the old x and then the old y, and the new x is one entry that is fixed at 0.
     The rows are the first stage's linear ones, the second stage's, and the first stage's cones.
     """
-    first, s = model.first, model.second
-    assert isinstance(s, Second) and is_convex(model)
+    first, s = model.first, model.scenarios
+    assert is_convex(model)
     n1, m2 = len(first.c), s.W.height
     linear = len(first.a_lo) - cone_rows(first.cones)
     n, m = n1 + s.q.size, len(first.a_lo) + m2

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from dpme import tolerances
 from dpme.engines.batch import Batch, triplets
 from dpme.engines.highs_integer import Scales
 from dpme.engines.two_stage import TwoStage, TwoStageSolution
@@ -24,8 +25,6 @@ from dpme.scaling.units import Units
 _LEAST_WEIGHT = 1e-3
 """Of the mean weight. A less likely scenario keeps this much, and has its costs scaled down, since
 its rows count in full."""
-_FEASIBLE = 2e-8
-"""Of a row's terms, as for the engines."""
 _RESOLVED = 1e-2
 """Of its unit: a smaller recourse can hide in the rows' tolerance, so a sweep must find it."""
 _REACH = 10.0
@@ -217,7 +216,9 @@ class ScaledProblem:
         own, shift = Product(s.W)(span, y), Product(s.T)(span, x[:, None])
         excess = np.maximum(s.h_lo.columns() - own - shift, own + shift - s.h_hi.columns())
         size = self._units.second_rows[:, None] + np.abs(shift) + np.abs(own)
-        return bool((excess <= _FEASIBLE * size)[: s.W.height - cone_rows(s.cones)].all())
+        return bool(
+            (excess <= tolerances.ENGINE_FEASIBLE * size)[: s.W.height - cone_rows(s.cones)].all()
+        )
 
     def _scenarios_slope(self) -> Array:
         """That of a risk measure's columns, and that of D, whose entries of y are fixed."""

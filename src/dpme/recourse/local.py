@@ -76,14 +76,14 @@ class Setup:
     threads: int
 
 
-def open_locally(setup: Setup, seed: int, draws: int = REFERENCE_SAMPLE) -> LocalRecourse:
+def open_locally(setup: Setup, seed: int) -> LocalRecourse:
     keep_freed_memory()
     model = setup.model
     if model.share not in (None, 1):
         raise ModelError("This problem is one rank's share. Pass comm= to solve, on every rank.")
     if isinstance(model.second, Second):
         return LocalRecourse(setup, model.second)
-    return LocalRecourse(setup, model.draw(np.random.default_rng(seed), draws))
+    return LocalRecourse(setup, model.draw(np.random.default_rng(seed), REFERENCE_SAMPLE))
 
 
 def not_separable() -> ModelError:

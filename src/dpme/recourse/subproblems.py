@@ -20,7 +20,7 @@ from dpme.errors import ModelError
 from dpme.model.canonical import Second
 from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Mask, Matrix
-from dpme.model.matvec import Product
+from dpme.model.matvec import Product, stack
 from dpme.recourse.sweep import Query
 from dpme.scaling.units import Units
 from dpme.tolerances import INTEGER_SHARE
@@ -123,9 +123,9 @@ class Subproblems:
         row_lo, row_hi = ((bound.columns(span) - shift) / row_unit for bound in (s.h_lo, s.h_hi))
         if gamma is not None and s.T.nnz:
             free = np.full((len(self._linked), 1), np.inf)
-            a = _stack(a, self.scaled_entries(span, s.T, units.x))
-            h = _stack(h, (units.x**2 / gamma)[self._linked, None] / scale)
-            lo, hi = _stack(lo, -free), _stack(hi, free)
+            a = stack(a, self.scaled_entries(span, s.T, units.x))
+            h = stack(h, (units.x**2 / gamma)[self._linked, None] / scale)
+            lo, hi = stack(lo, -free), stack(hi, free)
         batch = Batch(pattern, span.stop - span.start, c, a, h, lo, hi, row_lo, row_hi)
         if units.is_integer.any():
             shift = self._shift(span, query.x * np.where(units.is_integer, INTEGER_SHARE, 1), z)
@@ -254,7 +254,7 @@ class Subproblems:
         """Each scenario's cut of its unweighted cost, summed against prob * (w0, w)."""
         s, span, count = self.scenarios, posed.span, len(unweighted)
         cuts = np.vstack([unweighted * posed.weight - error, slope]) * (s.prob[span] / posed.weight)
-        factors = _stack(s.w0.columns(span), s.w.columns(span))
+        factors = stack(s.w0.columns(span), s.w.columns(span))
         return np.asarray(np.broadcast_to(factors, (len(factors), count)) @ cuts.T)
 
     def slope(self, span: slice, dual: Array) -> Array:
@@ -286,12 +286,6 @@ def _slackness(multiplier: Array, value: Array, lo: Array, hi: Array, unit: Arra
     far = _OPEN_SIDE * (np.abs(value).max(axis=1) + unit)[:, None]
     lo, hi = np.maximum(lo, -far), np.minimum(hi, far)
     return _dot(multiplier, value - np.where(multiplier > 0, lo, hi))
-
-
-def _stack(top: Array, bottom: Array) -> Array:
-    stacked = np.empty((len(top) + len(bottom), max(top.shape[1], bottom.shape[1])))
-    stacked[: len(top)], stacked[len(top) :] = top, bottom
-    return stacked
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -39,7 +39,7 @@ Sampler = Callable[[np.random.Generator, int], Scenarios]
 _OPTIONS = ("start", "offset", "sign", "share", "risk")
 
 
-class BilinearProblem:
+class BilinearProblem(summary.Summarised):
     """Minimise `offset + c'x + x'Px/2 + sum_s prob_s psi_s(x)`, given as arrays.
 
     Each argument is also an attribute, which may be assigned between solves.
@@ -145,12 +145,6 @@ class BilinearProblem:
 
     def __repr__(self) -> str:
         return f"BilinearProblem({self.first!r}, {self.scenarios!r})"
-
-    def __str__(self) -> str:
-        return summary.as_text(self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(self._summary())
 
     def _summary(self) -> dict[str, str]:
         return summary.of_array_model(self._lower().model)
@@ -279,8 +273,7 @@ class LoweredArrays:
 
 def as_arrays(model: Model) -> LoweredArrays:
     """A canonical form of fixed scenarios that dpme itself has made, as a problem."""
-    first, second = model.first, model.second
-    assert isinstance(second, Second)
+    first, second = model.first, model.scenarios
     scenarios = Scenarios(**{name: getattr(second, name) for name in SECOND_AXES})
     stage = FirstStage(**{name: getattr(first, name) for name in FIRST_AXES})
     return LoweredArrays(model, BilinearProblem(stage, scenarios))

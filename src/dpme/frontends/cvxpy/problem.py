@@ -40,7 +40,7 @@ class _Compiled:
     of_second: Fixed
 
 
-class TwoStageProblem:
+class TwoStageProblem(summary.Summarised):
     """Optimise the first stage's objective plus the expected optimal value of the second stage.
 
     `solve` sets the `.value` of the first-stage variables, x. Vectors such as `result.x` join them
@@ -146,9 +146,7 @@ class TwoStageProblem:
                 "draw from. Solve with all the scenarios."
             )
         else:
-            scenarios = self._lower().model.second
-            assert isinstance(scenarios, Second)
-            chosen, prob = sampling.resample(scenarios.prob, count, rng)
+            chosen, prob = sampling.resample(self._lower().model.scenarios.prob, count, rng)
             drawn = taken(self._sample, chosen, count)
         fixed = copy.copy(self)
         vars(fixed).update(_sampler=None, _sample=drawn, _prob=prob, _compiled=None)
@@ -163,12 +161,6 @@ class TwoStageProblem:
         source = "a sampler" if self._sampler else f"{self.scenario_count:,} scenarios"
         names = ", ".join(variable.name() for variable in self._variables)
         return f"TwoStageProblem(first stage {names}; {source})"
-
-    def __str__(self) -> str:
-        return summary.as_text(self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(self._summary())
 
     def _summary(self) -> dict[str, str]:
         try:
