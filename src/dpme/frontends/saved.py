@@ -12,7 +12,6 @@ from dpme.frontends.arrays.assignment import require_assignable
 from dpme.frontends.arrays.problem import BilinearProblem, LoweredArrays
 from dpme.frontends.extras import Extras
 from dpme.model import sampling
-from dpme.model.canonical import Second
 from dpme.model.fields import Array
 from dpme.model.risk import RiskMeasure, require_scenarios
 from dpme.model.sampling import Seed
@@ -30,13 +29,12 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _built(extras: Extras, **arguments: Any) -> BilinearProblem | SavedProblem:
     arrays = BilinearProblem(**arguments)
     plain = _without_risk(arrays).model
-    assert isinstance(plain.second, Second)
-    extras.require_fit(plain.first, plain.second)
-    require_scenarios(arrays.risk, len(plain.second))
+    extras.require_fit(plain.first, plain.scenarios)
+    require_scenarios(arrays.risk, len(plain.scenarios))
     return arrays if extras == Extras() else SavedProblem(arrays, extras)
 
 
-class SavedProblem:
+class SavedProblem(summary.Summarised):
     """A problem from `dpme.load` that arrays alone would misstate, and which so hides them."""
 
     def __init__(self, arrays: BilinearProblem, extras: Extras) -> None:
@@ -79,8 +77,8 @@ class SavedProblem:
     def __repr__(self) -> str:
         return repr(self._arrays).replace("BilinearProblem", "SavedProblem", 1)
 
-    def __str__(self) -> str:
-        return summary.as_text(summary.of_array_model(self._lower().model))
+    def _summary(self) -> dict[str, str]:
+        return summary.of_array_model(self._lower().model)
 
     def _lower(self) -> LoweredSaved:
         model = self._extras.added_to(_without_risk(self._arrays).model)
