@@ -68,7 +68,8 @@ def _load(highs: Any, program: equivalent.Equivalent, scale: float) -> None:
 
 
 def _optimise(highs: Any, program: equivalent.Equivalent, run: Context) -> Outcome:
-    progress, scale = Progress(run), float(run.model.scenario_count or 1)
+    # Its method for quadratic programs can cycle when their objective is scaled up.
+    progress, scale = Progress(run), 1.0 if program.H.nnz else float(run.model.scenario_count or 1)
 
     def follow(event: Any) -> None:
         with progress.holding_errors():

@@ -38,9 +38,29 @@ _WIDTH = 6.5
 _LINE = 88
 """The characters of a legend that fit across a figure."""
 _MOST_PANELS = 12
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#444444", "#56B4E9", "#8C6D31", "#E69F00")
-_FIXED_COLOURS = ("accelerated", "dpme", "sampled", "ipopt", "auto", "global")
+# Mostly Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#444444",
+    "#56B4E9",
+    "#8C6D31",
+    "#E69F00",
+    "#882255",
+)
+_FIXED_COLOURS = (
+    "accelerated",
+    "dpme",
+    "sampled",
+    "ipopt",
+    "auto",
+    "global",
+    "highs",
+    "clarabel",
+    "scip",
+)
 _MARKERS = "os^DvP<X>hp"
 _DASHES = (
     *((0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)), "-"),
