@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from dpme.model.canonical import First, Second
 from dpme.model.editing import stacked, with_entries
@@ -38,6 +39,25 @@ def _as_own_rows(s: Second) -> Second:
     lo, hi = (Vector.shared(end) for end in links.averaged(s.prob, s.T.width)[1:])
     W, T = under(links.L, s.W), under(links.B, s.T)
     return replace(s, W=W, T=T, h_lo=stacked(lo, s.h_lo), h_hi=stacked(hi, s.h_hi), links=None)
+
+
+def of_groups(second: Second, shares: sp.csr_array) -> tuple[sp.coo_array, Array, Array]:
+    """The linking rows and their bounds over (x, each group's mean y in turn).
+
+    `shares` has each scenario's share of its group, as (groups, S). They hold if L is the same in
+    all of a group's scenarios. The last rows make the common entries of y equal.
+    """
+    n1, n2, count = second.T.width, second.q.size, shares.shape[0]
+    links = second.links or Links.none(n1, n2)
+    (B, lo, hi), L = links.averaged(second.prob, n1), links.L
+    mass = (shares > 0) @ second.prob / second.prob.sum()
+    entries = shares @ np.broadcast_to(L.entries.columns(), (L.nnz, len(second))).T * mass[:, None]
+    places = np.tile(L.rows, count), (n2 * np.arange(count)[:, None] + L.cols).ravel()
+    means = sp.coo_array((entries.ravel(), places), shape=(L.height, count * n2))
+    steps = sp.eye_array(count - 1, count) - sp.eye_array(count - 1, count, k=1)
+    ties = sp.kron(steps, sp.eye_array(n2, format="csr")[links.common])
+    rows = sp.block_array([[B, means], [sp.coo_array((ties.shape[0], n1)), ties]], format="coo")
+    return rows, np.pad(lo, (0, ties.shape[0])), np.pad(hi, (0, ties.shape[0]))
 
 
 class LinkRows:
