@@ -12,7 +12,9 @@ from dpme.methods.extensive import EXTENSIVE
 from dpme.methods.extensive_integer import EXTENSIVE_INTEGER
 from dpme.methods.limits import LIMITS
 from dpme.methods.local import LOCAL
+from dpme.methods.multistart import MULTISTART
 from dpme.methods.route import Attempt
+from dpme.methods.separable import SEPARABLE
 from dpme.methods.tree.incumbents import Incumbents
 from dpme.model.structure import INTEGERS
 from dpme.protocol import Builtin, Outcome
@@ -24,7 +26,9 @@ ROUTES = (
     LIMITS,
     LOCAL,
     EXTENSIVE_INTEGER,
+    SEPARABLE,
     BRANCH_AND_BOUND,
+    MULTISTART,
 )
 """Each that accepts the problem's structure is tried in turn, until the point is proved optimal."""
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dpme.methods.tree.node import Node, NoProof, Relaxation
 from dpme.methods.tree.program import Scaffold
-from dpme.methods.tree.relaxations import benders, enumeration, mccormick, vertices
+from dpme.methods.tree.relaxations import benders, enumeration, mccormick, smooth, vertices
 from dpme.methods.tree.relaxations.secants import Secants
 from dpme.methods.tree.setting import WIDE, Setting, outer_programs
 from dpme.model.canonical import Second
@@ -20,6 +20,7 @@ RELAXATIONS = (
     benders.CANDIDATE,
     mccormick.CANDIDATE,
     vertices.CANDIDATE,
+    smooth.CANDIDATE,
 )
 """The first that takes a problem bounds it. Secants combine with any of them."""
 

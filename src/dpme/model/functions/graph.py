@@ -72,6 +72,19 @@ class Function:
                     is_needed[arg.matrix.cols] = True
         return Function(self.size, tuple(steps), Product(output))
 
+    def of_features(self, is_kept: Mask) -> Function:
+        """Numbered without some features that it does not use, such as entries of x."""
+
+        def narrowed(product: Product) -> Product:
+            return Product(submatrix(product.matrix, np.ones(product.matrix.height, bool), is_kept))
+
+        place = np.cumsum(is_kept) - 1
+        steps = (
+            replace(step, features=place[step.features], args=tuple(map(narrowed, step.args)))
+            for step in self.steps
+        )
+        return Function(int(place[self.size]), tuple(steps), narrowed(self.output))
+
     def links(self) -> tuple[Index, Index]:
         """Pairs of features, of which the first is computed from the second."""
         pairs = [np.empty((2, 0), np.intp)]

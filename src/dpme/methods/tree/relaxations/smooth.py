@@ -1,0 +1,257 @@
+"""The relaxation by enclosures, for functions of x in the rows, the cost or the probabilities.
+
+Each node has a recourse of its own, in which those functions are affine (`enclosed.py`, and
+`floors.py` for probabilities). If products of x and y are left, `corners.py` bounds them. All the
+errors are of second order in the width of the box, so even an optimum inside it is proved.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from dpme.errors import DPMEError, UnboundedError
+from dpme.methods.tree.cuts import CutModel, Pool
+from dpme.methods.tree.node import Node, NodeModel, NoProof, Relaxation
+from dpme.methods.tree.program import Program, Relaxed
+from dpme.methods.tree.relaxations.corners import CornerModel, Surface, box_corners
+from dpme.methods.tree.relaxations.enclosed import Enclosed, Errors, TooWide, in_products
+from dpme.methods.tree.relaxations.floors import Probabilities, Split, least_outcomes
+from dpme.methods.tree.relaxations.simplices import Space
+from dpme.methods.tree.setting import Candidate, Setting
+from dpme.model.fields import Array
+from dpme.model.functions.graph import NoEnclosure
+from dpme.model.structure import CONVEX_RECOURSE, NONLINEAR, ODDS, Feature
+from dpme.recourse.sweep import Query, StoredRecourse, Sweep
+
+_MOST_ENTRIES = 5
+"""Of x in products. Their box has 2 to that power corners."""
+_NARROWEST = 1e-9
+"""Of the root's box: a narrower range is not split."""
+_NODE_WORK = 5000.0
+"""Of enclosing and rewriting, beside as much again as a sweep. See `Facts.work`."""
+
+
+class Smooth(Relaxation):
+    name = "enclosures"
+
+    def __init__(self, setting: Setting) -> None:
+        context, structure, recourse = setting.context, setting.structure, setting.recourse
+        self.root, self.integer = setting.boxed, context.region.first.integer
+        self.oracle, self.recourse, self.start = context.oracle, recourse, setting.start
+        self.entries = structure.in_cost
+        self.in_products = np.unique(np.concatenate(recourse.inspect(in_products)))
+        if len(self.in_products) > _MOST_ENTRIES:
+            raise NoProof(f"at most {_MOST_ENTRIES} entries of x that multiply y, beside functions")
+        self.tilts = structure.has(Feature.RISK) and len(self.in_products) > 0
+        self.is_nested = not (self.tilts or structure.has(*_ENCLOSED_COSTS, *ODDS))
+        self.odds, self.moving, self.floors = None, np.empty(0, np.intp), None
+        if structure.has(*ODDS):
+            self._take_odds(setting)
+        in_corners = np.union1d(self.in_products, self.moving)
+        self.space = Space(context.region, in_corners, self.root, setting.scaffold.scale)
+        self.work = recourse.facts.work * 2 ** len(in_corners)
+
+    def _take_odds(self, setting: Setting) -> None:
+        second, box = self.recourse.inspect(lambda s: s)[0], (self.root.lo, self.root.hi)
+        self.odds = Probabilities(second, box, np.clip(self.start, *box))
+        others = np.setdiff1d(self.odds.entries, self.in_products)
+        if not (second.T.nnz or second.D.nnz or setting.structure.refusal(_PURE)):
+            self.floors = _NodeRecourse(self, self.root).floors()
+        elif len(others) + len(self.in_products) <= _MOST_ENTRIES and not self.tilts:
+            self.moving = others
+
+    def model(self, node: Node, program: Program) -> NodeModel:
+        return _SmoothModel(self, node, program)
+
+
+class _NodeRecourse:
+    """Below the recourse in one node. Many nodes are closed by their parent's cuts, unswept."""
+
+    def __init__(self, owner: Smooth, node: Node) -> None:
+        self._owner, self._box = owner, (node.lo, node.hi)
+        self._weighted: dict[bytes, StoredRecourse] = {}
+        self._surface = partial(self.sweep, None)
+
+    @cached_property
+    def _enclosed(self) -> StoredRecourse:
+        self._owner.oracle.work += _NODE_WORK + self._owner.recourse.facts.work
+        return self._owner.recourse.rewritten(Enclosed(self._box))
+
+    @cached_property
+    def split(self) -> Split:
+        owner = self._owner
+        assert owner.odds is not None
+        owner.oracle.work += _NODE_WORK + owner.recourse.facts.count * len(owner.odds.entries)
+        floors = self.floors() if owner.floors is None else owner.floors
+        return owner.odds.split(self._box, floors, owner.moving)
+
+    def floors(self) -> Array:
+        entries = self._owner.in_products
+        corners = box_corners(self._box[0][entries], self._box[1][entries])
+        self._owner.oracle.work += (1 + len(corners)) * self._owner.recourse.facts.work
+        return least_outcomes(self._enclosed, self._box, entries, corners)
+
+    def surface_at(self, x: Array) -> Surface:
+        """A risk is not concave in the cost, but lies above the mean under its weights at x."""
+        if not self._owner.tilts:
+            return self._surface
+        recourse = self._at(x)
+        sweep = self._owner.oracle.sweep(recourse, Query(x, held=x, checks_rows=False))
+        if not sweep.is_feasible:
+            return lambda point, held: self._owner.oracle.sweep(recourse, Query(x, held=x))
+        return partial(self.sweep, (recourse.tilted(), sweep.penalty))
+
+    def sweep(self, tilt: tuple[StoredRecourse, float] | None, x: Array, z: Array) -> Sweep:
+        recourse, penalty = tilt or (self._at(z), 0.0)
+        sweep = self._owner.oracle.sweep(recourse, Query(x, held=z, checks_rows=False))
+        if tilt:
+            sweep = replace(sweep.pooled(), values=np.array([sweep.value - penalty]))
+        if self._owner.odds is None or not sweep.is_feasible:
+            return sweep
+        split, weights = self.split, self.split.weights(z)
+        sweep = sweep.pooled().times(weights.sum())
+        rest = split.constant + split.slope @ x - weights @ split.floors
+        return replace(sweep, values=sweep.values + rest, gradients=sweep.gradients + split.slope)
+
+    def _at(self, z: Array) -> StoredRecourse:
+        """With the probabilities at z, scaled to a sum of 1."""
+        if self._owner.odds is None:
+            return self._enclosed
+        if (key := z[self._owner.moving].tobytes()) not in self._weighted:
+            weights = self.split.weights(z)
+            prob = (
+                weights / weights.sum()
+                if weights.any()
+                else np.full(len(weights), 1 / len(weights))
+            )
+            self._weighted[key] = self._enclosed.rewritten(lambda s: replace(s, prob=prob))
+        return self._weighted[key]
+
+
+class _SmoothModel(NodeModel):
+    def __init__(self, owner: Smooth, node: Node, program: Program) -> None:
+        self._owner, self._recourse = owner, (recourse := _NodeRecourse(owner, node))
+        self._proves, self._negligible, self._state = True, 0.0, node.state
+        self._inner = NodeModel()
+        if owner.floors is not None:
+            program.add_cost(recourse.split.slope, recourse.split.constant)
+            return
+        inner: CornerModel | CutModel
+        if owner.odds or len(owner.in_products):
+            inner = CornerModel(owner.space, node, program, recourse.surface_at, owner.is_nested)
+        else:
+            groups = owner.recourse.facts.groups
+            inner = CutModel(
+                node, program, groups, lambda x: recourse.sweep(None, x, x), Pool(node), False
+            )
+        self._inner, self.size = inner, inner.size
+        if node.state is None:
+            try:
+                inner.begin_at(np.clip(owner.start, node.lo, node.hi))
+            except (TooWide, UnboundedError):
+                self._proves = False
+
+    @property
+    def proves(self) -> bool:
+        """False once a sweep finds the box too wide for the relaxed recourse to have a bound."""
+        return self._proves
+
+    def recall(self, relaxed: Relaxed, threshold: float) -> bool:
+        self._negligible = threshold
+        return self._inner.recall(relaxed, threshold)
+
+    def refine(self, relaxed: Relaxed, threshold: float) -> float:
+        try:
+            return self._inner.refine(relaxed, threshold) if self._proves else 0.0
+        except (TooWide, UnboundedError):
+            self._proves = False
+            return 0.0
+
+    def handed_down(self, relaxed: Relaxed) -> object:
+        return self._inner.handed_down(relaxed) if self._proves else self._state
+
+    def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
+        """Halve the entry of x that hides most, or where nothing tells, the widest."""
+        owner = self._owner
+        entries, root = owner.entries, owner.root
+        width = (node.hi - node.lo)[entries] / np.maximum((root.hi - root.lo)[entries], 1e-300)
+        errors = self._errors(node, relaxed) if self._proves else np.full(len(node.lo), np.inf)
+        if errors is None or not (width > _NARROWEST).any():
+            return []
+        errors = errors[entries] * (width > _NARROWEST)
+        j = int(entries[(errors if 0 < errors.sum() < np.inf else width).argmax()])
+        middle = (node.lo[j] + node.hi[j]) / 2
+        if owner.integer[j]:
+            return node.split(j, np.floor(middle), np.floor(middle) + 1)
+        return node.split(j, middle, middle)
+
+    def _errors(self, node: Node, relaxed: Relaxed) -> Array | None:
+        """What each entry of x hides of the larger error, or None if the relaxation is exact."""
+        owner, x, units = self._owner, relaxed.x, self._owner.recourse.facts.units
+        if owner.floors is not None:
+            errors = self._recourse.split.errors
+            return errors if errors.sum() > self._negligible else None
+        try:
+            true = owner.oracle.sweep(owner.recourse, Query(x, checks_rows=False)).value
+            enclosed = self._recourse.sweep(None, x, x).value
+        except (DPMEError, TooWide):
+            return np.full(len(x), np.inf)
+        errors, of_products = np.zeros(len(x)), 0.0
+        if isinstance(inner := self._inner, CornerModel) and len(owner.space.entries):
+            of_products, z = enclosed - inner.value, owner.space.entries
+            errors[z] = (
+                inner.spread(relaxed) / np.maximum(owner.root.hi - owner.root.lo, 1e-150)[z] ** 2
+            )
+        if np.isfinite(enclosed) and max(true - enclosed, of_products) <= self._negligible:
+            return None
+        if errors.any() and of_products > true - enclosed:
+            return errors
+        question = Errors((node.lo, node.hi), units.cost / units.second_rows, units.y)
+        errors = np.sum(owner.recourse.inspect(question), axis=0)
+        if owner.odds:
+            split = self._recourse.split
+            above = max(enclosed - split.constant - split.slope @ x, 0)
+            errors += split.errors + split.lost * max(above, true - enclosed)
+        return np.asarray(errors)
+
+
+_ENCLOSED_COSTS = frozenset({Feature.CONCAVE_COSTS, Feature.NONLINEAR_COSTS})
+_PURE = (CONVEX_RECOURSE | ODDS) - {Feature.RISK}
+"""With these, and no x in the rows or the cost, each scenario's outcome is a number."""
+
+
+def _build(setting: Setting) -> Smooth | None:
+    structure, recourse = setting.structure, setting.recourse
+    if not structure.has(*NONLINEAR, *ODDS):
+        return None
+    if structure.has(Feature.WEIGHTS) and structure.has(Feature.SECOND_QUADRATIC):
+        raise NoProof("no weight that depends on x on a quadratic cost, beside functions of x")
+    if not setting.has_room:
+        raise NoProof("more memory")
+    if structure.has(*ODDS) and recourse.facts.ranks > 1:
+        raise NoProof("all scenarios on one rank, since the probabilities are nonlinear")
+    try:
+        smooth, box = Smooth(setting), (setting.boxed.lo, setting.boxed.hi)
+        recourse.inspect(Errors(box, recourse.facts.units.second_rows, recourse.facts.units.y))
+        if smooth.odds:
+            smooth.odds.split(box, np.zeros(recourse.facts.count), smooth.moving)
+    except NoEnclosure as term:
+        raise NoProof(f"{term} written with sums, products, exp, log and powers") from None
+    except (TooWide, UnboundedError):
+        raise NoProof("a second stage that has an optimum in every scenario") from None
+    if structure.has(Feature.HINGE) and (smooth.odds or len(smooth.in_products)):
+        raise NoProof(f"a model without {Feature.HINGE.value}, beside functions of x")
+    return smooth
+
+
+CANDIDATE = Candidate(
+    CONVEX_RECOURSE
+    | NONLINEAR
+    | ODDS
+    | _ENCLOSED_COSTS
+    | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.HINGE},
+    _build,
+)
