@@ -82,6 +82,10 @@ class Highs:
         if basis.valid:
             self._highs.setBasis(basis)
 
+    def suggest(self, point: Array) -> None:
+        """A point for the search for integers to start from."""
+        self._highs.setSolution(len(point), np.arange(len(point), dtype=np.int32), point)
+
     def listen(self, hear: Callable[[Any, Array | None], bool]) -> None:
         """During a search for integers, `hear` gets HiGHS's figures, and any better point.
 
@@ -129,6 +133,10 @@ class Highs:
     @property
     def iterations(self) -> int:
         return int(self._highs.getInfoValue("simplex_iteration_count")[1])
+
+    @property
+    def nodes(self) -> int:
+        return max(int(self._highs.getInfoValue("mip_node_count")[1]), 0)
 
     @property
     def has_point(self) -> bool:

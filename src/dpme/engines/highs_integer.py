@@ -10,9 +10,11 @@ import numpy as np
 
 from dpme.engines.batch import Batch, column
 from dpme.engines.compressed import Compressed
-from dpme.engines.highs import Highs
+from dpme.engines.highs import EXACT, Highs
 from dpme.model.fields import Array, Mask
 
+STRICT = 1e-8
+"""A tolerance for integers and rows that HiGHS can still keep."""
 _ORDINARY_UNITS = (1e-2, 1e5)
 _ORDINARY_COSTS = (1e-2, 1e4)
 """For the lower quartile of the costs, which HiGHS compares with a dual tolerance of 1e-7."""
@@ -21,7 +23,7 @@ _DROPPED = 2e-9
 """HiGHS takes an entry below 1e-9 for zero."""
 _NOISE = 1e-13
 """A scaled entry this small changes no row by as much as the engines resolve."""
-_MOST_STRAIN = 1e5
+_MILD_STRAIN, _MOST_STRAIN = 1e2, 1e5
 """Of a row's usual size: the most by which one step of an integer, a "big M", may move it. The
 inverse is the least by which it must move some row."""
 
@@ -42,7 +44,7 @@ class IntegerPrograms:
     def __init__(self, batch: Batch, scales: Scales, cost_unit: Array | float) -> None:
         p, integer = batch.pattern, scales.integer
         self._integer, self._columns = integer, np.where(integer, scales.columns, 1.0)
-        self.strain, is_resolved = _strain(batch, scales)
+        self._strain, is_resolved = _strain(batch, scales)
         rows, units = np.ones(p.m), np.append(scales.columns[~integer], scales.rows)
         if ((_ORDINARY_UNITS[0] <= units) & (units <= _ORDINARY_UNITS[1])).all():
             self._columns, rows = scales.columns, scales.rows
@@ -63,26 +65,38 @@ class IntegerPrograms:
         is_dropped = (np.abs(restated.a) < _DROPPED) & (np.abs(batch.a) > _NOISE)
         self.is_trusted = bool(
             is_resolved
-            and self.strain <= _MOST_STRAIN
+            and self._strain <= _MOST_STRAIN
             and not is_dropped.any()
             and np.abs(restated.c).max() <= _LARGEST_COST
         )
         """HiGHS sees the whole program, and its tolerances are small beside every row."""
         self._A = Compressed.of_rows(batch, np.ones(p.m, dtype=bool))
 
-    def load(self, highs: Highs, s: int, offset: float = 0.0, fixed: Array | None = None) -> None:
-        """With the integers `fixed` at those of a point of HiGHS's, what is left is an LP."""
-        b, integer = self._batch, self._integer
-        lo, hi = column(b.lo, s), column(b.hi, s)
-        if fixed is not None:
-            lo, hi = (np.where(integer, np.round(fixed), end) for end in (lo, hi))
+    @property
+    def options(self) -> dict[str, float]:
+        """HiGHS's own tolerance for integers and rows, 1e-6, is kept where it is worth little."""
+        return {"mip_feasibility_tolerance": STRICT} if self._strain > _MILD_STRAIN else {}
+
+    def load(self, highs: Highs, s: int, offset: float = 0.0, relaxed: bool = False) -> None:
+        b, integer = self._batch, None if relaxed else self._integer
+        bounds = column(b.lo, s), column(b.hi, s)
         rows = column(b.row_lo, s), column(b.row_hi, s)
         A, offset = self._A.fill(column(b.a, s)), offset * self.cost_factor[s]
-        highs.load(column(b.c, s), A, (lo, hi), rows, integer if fixed is None else None, offset)
+        highs.load(column(b.c, s), A, bounds, rows, integer, offset)
+
+    def exact(self, s: int, point: Array) -> Array:
+        """A point of HiGHS's with its integers rounded, and the rest solved again more closely."""
+        highs, integers = Highs(**EXACT), np.flatnonzero(self._integer)
+        self.load(highs, s, relaxed=True)
+        highs.change_bounds(integers, (point[integers].round(), point[integers].round()))
+        return highs.solution()[0] if highs.solve() == "optimal" else point
 
     def scaled(self, point: Array) -> Array:
         """A point of HiGHS's, in the batch's units."""
         return point / self._columns
+
+    def restated(self, v: Array) -> Array:
+        return v * self._columns
 
 
 def is_linear(batch: Batch) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from dpme.engines.batch import Batch, Engine
 from dpme.engines.branching import GAP, Branching
 from dpme.engines.highs import Highs
-from dpme.engines.highs_integer import IntegerPrograms, Scales, is_linear
+from dpme.engines.highs_integer import STRICT, IntegerPrograms, Scales, is_linear
 from dpme.model.fields import Array, Index, Mask
 
 FEW_INTEGERS = 12
@@ -23,7 +23,7 @@ _AGREEMENT = 1e-6
 _OPTIONS = {
     "mip_rel_gap": GAP / 10,
     "mip_abs_gap": 0.0,
-    "mip_feasibility_tolerance": 1e-8,
+    "mip_feasibility_tolerance": STRICT,
     "parallel": "off",
     # On programs of one scenario, these take over half of the time and seldom shorten the search.
     "mip_detect_symmetry": False,

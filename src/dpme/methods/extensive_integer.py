@@ -5,27 +5,25 @@ much. It is also so where an integer recourse reads continuous entries of x: no 
 """
 
 import math
-import queue
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dpme.engines import selection
 from dpme.engines.branching import Branching
 from dpme.engines.extensive import Extensive
-from dpme.engines.highs import EXACT, Highs, Status
+from dpme.engines.highs import Highs, Status
 from dpme.engines.highs_integer import IntegerPrograms, is_linear
 from dpme.errors import InfeasibleError
 from dpme.master.cuts import Point
+from dpme.methods.highs_search import Progress, record, search
 from dpme.methods.route import Attempt, Route
 from dpme.methods.tree.incumbents import Incumbents
 from dpme.model.canonical import Second
 from dpme.model.fields import Array
 from dpme.model.ranges import rounded
-from dpme.model.structure import CONES, CONVEX, INTEGERS, QUADRATIC
+from dpme.model.risk import among
+from dpme.model.structure import CONES, CONVEX, INTEGERS, QUADRATIC, Feature
 from dpme.protocol.context import Context, Halt
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
 from dpme.recourse.integers import entries_read
@@ -38,8 +36,6 @@ _MARGIN = 0.98
 """Of the tolerance, so that our own value of HiGHS's point still meets it."""
 _AGREEMENT = 0.1
 """Of the tolerance: how near that value must be to HiGHS's for its bound to count."""
-_MILD_STRAIN, _STRICT = 100.0, 1e-8
-"""Above this strain, HiGHS's tolerance for integers and rows is tightened from its own 1e-6."""
 _NODES_FOR_A_POINT = 200
 """For a search that can prove nothing."""
 _SEARCH_SHARE = 0.9
@@ -64,21 +60,23 @@ def _run(attempt: Attempt) -> None:
         is_hard = first.integer.sum() >= max(facts.count, _FEWEST_INTEGERS)
         if is_plain and is_small and is_hard and not attempt.must_prove:
             _Form(context, incumbents, second).solve("there are more integers than scenarios")
-    elif (first.integer | (first.x_lo == first.x_hi))[read].all():
+    elif not second.links and (first.integer | (first.x_lo == first.x_hi))[read].all():
         if is_plain and is_small and choices >= _FEWEST_INTEGERS:
             _Form(context, incumbents, second).solve("both stages have many integers")
-    elif is_small:
+    elif is_small or second.links:
         form = _Form(context, incumbents, second)
-        if not form.solve("the integer recourse depends on continuous variables"):
+        ties = "is tied across the scenarios" if second.links else "depends on continuous variables"
+        if not form.solve(f"the integer recourse {ties}"):
             form.branch()
     else:
         count = min(max(int(_SAMPLE_ENTRIES / facts.entries), 2), len(second))
         drawn = context.rng.choice(len(second), count, p=second.prob / second.prob.sum())
         sample = second.take(drawn, np.full(count, second.prob.sum() / count))
+        sample = replace(sample, risk=among(sample.risk, drawn))
         _Form(context, incumbents, sample).solve("a first point is needed")
 
 
-EXTENSIVE_INTEGER = Route(CONVEX | INTEGERS, _run)
+EXTENSIVE_INTEGER = Route(CONVEX | INTEGERS | {Feature.LINKS}, _run)
 
 
 class _Form:
@@ -104,9 +102,7 @@ class _Form:
         proves = programs.is_trusted and not self._is_sample
         form = "a sample's" if self._is_sample else "the"
         context.listener.say(f"HiGHS on {form} extensive form, as {reason}")
-        highs = Highs(threads=context.threads, mip_rel_gap=_MARGIN * context.tol, mip_abs_gap=0.0)
-        if programs.strain > _MILD_STRAIN:
-            highs.configure(mip_feasibility_tolerance=_STRICT)
+        highs = Highs(mip_rel_gap=_MARGIN * context.tol, mip_abs_gap=0.0, **programs.options)
         if not proves:
             highs.configure(mip_max_nodes=_NODES_FOR_A_POINT)
         programs.load(highs, 0, self._constant)
@@ -120,7 +116,8 @@ class _Form:
 
         holds = False
         if status in ("optimal", "stopped", "interrupted") and highs.has_point:
-            point = self._evaluate(programs.scaled(_exact(programs, highs.solution()[0])))
+            # An integer recourse may jump where x misses a row by HiGHS's tolerance.
+            point = self._evaluate(programs.scaled(programs.exact(0, highs.solution()[0])))
             value, bound = self._figures(programs, highs.objective, highs.integer_bound)
             if holds := proves and self._confirms(point, value, bound):
                 context.oracle.prove(bound)
@@ -159,45 +156,20 @@ class _Form:
             context.oracle.prove(bound)
 
     def _run(self, highs: Highs, programs: IntegerPrograms, proves: bool) -> Status:
-        """HiGHS has a thread of its own, so that this one can keep the history and hear Ctrl-C."""
-        context, stop, rows = self._context, threading.Event(), queue.SimpleQueue[Any]()
+        def tell(now: Progress) -> None:
+            if not self._is_sample:
+                value, bound = self._figures(programs, now.value, now.bound if proves else -np.inf)
+                x = None if now.point is None else self._x(programs.scaled(now.point))
+                record(self._context, x, value, bound, now.nodes)
+
         share = _SEARCH_SHARE if self._has_integer_recourse else 1.0
-        highs.configure(time_limit=share * max(context.seconds_left(), 0))
-        best, told = None, 0
-
-        def hear(now: Any, point: Array | None) -> bool:
-            nonlocal best, told
-            if point is not None or now.mip_node_count > 2 * told:
-                best, told = best if point is None else point, now.mip_node_count
-                rows.put((best, now.mip_primal_bound, now.mip_dual_bound, told))
-            return stop.is_set()
-
-        highs.listen(hear)
-        with context.clock.phase("extensive"), ThreadPoolExecutor(1) as pool:
-            running = pool.submit(highs.solve)
-            running.add_done_callback(lambda _: rows.put(None))
-            try:
-                for point, value, bound, nodes in iter(rows.get, None):
-                    figures = self._figures(programs, value, bound if proves else -math.inf)
-                    self._record(None if point is None else programs.scaled(point), *figures, nodes)
-            except (Halt, KeyboardInterrupt):
-                return "interrupted"
-            finally:
-                stop.set()
-        return running.result()
+        with self._context.clock.phase("extensive"):
+            return search(self._context, highs, tell, share)
 
     def _figures(self, programs: IntegerPrograms, *values: float) -> list[float]:
         """Objectives of HiGHS's, as those of the canonical form."""
         unit = self._unit / float(programs.cost_factor[0])
         return [value * unit - self._context.model.offset for value in values]
-
-    def _record(self, v: Array | None, value: float, bound: float, nodes: int) -> None:
-        if self._is_sample:
-            return
-        context, size = self._context, abs(value + self._context.model.offset)
-        gap = (value - bound) / size if 0 < size < math.inf else math.inf
-        columns = {"gamma": 0.0, "scenarios": context.recourse.facts.count, "bound": bound}
-        context.record(None if v is None else self._x(v), value, **columns, gap=gap, nodes=nodes)
 
     def _x(self, v: Array) -> Array:
         x = self._scaled.point(v)
@@ -219,14 +191,6 @@ class _Form:
         noise = _AGREEMENT * context.tol * context.precision.gap_divisor(point)
         least = point.objective - float(point.sweep.errors.sum()) * self._has_integer_recourse
         return least <= value + noise and bound <= best.objective + noise
-
-
-def _exact(programs: IntegerPrograms, point: Array) -> Array:
-    """With its integers rounded and the rest solved again, since an integer recourse may jump
-    where x misses a row by HiGHS's tolerance."""
-    highs = Highs(**EXACT)
-    programs.load(highs, 0, fixed=point)
-    return highs.solution()[0] if highs.solve() == "optimal" else point
 
 
 def _infeasible() -> InfeasibleError:

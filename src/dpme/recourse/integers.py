@@ -159,8 +159,10 @@ class IntegerScenarios:
 
 def entries_read(second: Second) -> Index:
     """The entries of x on which the scenarios' outcomes or probabilities depend."""
-    hinge = [] if second.hinge is None else [second.hinge.linear.matrix.cols]
-    return np.unique(np.concatenate([second.T.cols, second.D.rows, second.cost_entries(), *hinge]))
+    parts = [second.T.cols, second.D.rows, second.cost_entries()]
+    parts += [second.hinge.linear.matrix.cols] if second.hinge else []
+    parts += [second.links.B.cols] if second.links else []
+    return np.unique(np.concatenate(parts))
 
 
 def relaxed(second: Second) -> Second:

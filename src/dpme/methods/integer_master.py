@@ -1,0 +1,185 @@
+"""Benders' method with HiGHS on its master, for very many integers and large scenarios.
+
+The tree would need many thousands of nodes there, each with a row for every scenario. HiGHS's
+cutting planes need few, and it pays to solve its master again after each sweep.
+"""
+
+import math
+
+import numpy as np
+
+from dpme.engines.batch import Batch, joined, triplets
+from dpme.engines.highs import Highs
+from dpme.engines.highs_integer import IntegerPrograms, Scales
+from dpme.methods.highs_search import Progress, record, search
+from dpme.methods.route import Attempt, Route
+from dpme.methods.tree.cuts import CutRows
+from dpme.methods.tree.relaxations.variable_bounds import VariableBounds
+from dpme.model.fields import Array
+from dpme.model.ranges import rounded
+from dpme.model.structure import Feature
+from dpme.protocol.context import Halt
+
+_FEWEST_INTEGERS = 100
+_ROOT_ROUNDS, _ROOT_GAP = 12, 0.01
+"""The master is first an LP, for so many rounds or until its cuts are this near to the recourse."""
+_FIRST_GAP, _GAP_SHARE = 0.02, 0.1
+"""A master is solved only to this gap, or to this share of the gap that is left."""
+_MARGIN = 0.9
+"""Of the tolerance, for the last master."""
+_FAINT = 1e-7
+"""Of a row's unit. A smaller entry, which HiGHS might drop, is moved into the row's limit."""
+
+
+def _run(attempt: Attempt) -> None:
+    context = attempt.context
+    first, facts = context.model.first, context.recourse.facts
+    lo, hi = rounded(first.x_lo, first.x_hi, first.integer)
+    is_many = first.integer.sum() >= _FEWEST_INTEGERS and facts.groups >= _FEWEST_INTEGERS
+    if not (context.is_first_start and is_many and np.isfinite(hi - lo).all()):
+        return
+    switches = VariableBounds((lo, hi), first.integer & (lo == 0) & (hi == 1))
+    if not any(context.recourse.inspect(switches.count)):  # With those, the tree is small.
+        _Master(attempt, lo, hi).run()
+
+
+INTEGER_MASTER = Route(
+    frozenset({Feature.FIRST_INTEGERS, Feature.SECOND_QUADRATIC, Feature.SECOND_CONES}), _run
+)
+
+
+class _Master:
+    """Its variables are x and a level for each group of scenarios."""
+
+    def __init__(self, attempt: Attempt, lo: Array, hi: Array) -> None:
+        self._attempt, self._context, self._box = attempt, attempt.context, (lo, hi)
+        context, first = attempt.context, attempt.context.model.first
+        start = attempt.incumbents.best or context.oracle.visit(
+            context.recourse, context.region.project(context.x0)
+        )
+        self._groups, self._nodes = context.recourse.facts.groups, 0
+        self._unit = context.precision.magnitude(start) / self._groups
+        self._x_unit = np.where(first.integer, 1.0, context.region.scale(start.x))
+        self._cuts = CutRows.of_optimality(start.sweep, start.x)
+        self._cuts += CutRows.of_feasibility(start.sweep, start.x)
+
+    def run(self) -> None:
+        """Returns without a proof where HiGHS's word does not hold. The tree then takes over."""
+        context, incumbents = self._context, self._attempt.incumbents
+        context.listener.say("Benders' method with HiGHS on its master, as there are many integers")
+        self._cut_at_root()
+        last = _MARGIN * self._attempt.tol
+        gap = max(_FIRST_GAP, last)
+        while not self._attempt.is_finished:
+            if (x := self._search(gap)) is None:
+                return
+            is_cut = self._cut(x)
+            self._record()
+            if not is_cut and gap == last:
+                return
+            left = (
+                math.inf if incumbents.best is None else context.judge.proved_gap(incumbents.best)
+            )
+            gap = max(min(_GAP_SHARE * left, gap), last) if is_cut else last
+
+    def _cut_at_root(self) -> None:
+        """Cuts at fractional points make the later masters' bounds much higher."""
+        for _ in range(_ROOT_ROUNDS):
+            programs, highs = self._programs(), Highs()
+            programs.load(highs, 0, relaxed=True)
+            with self._context.clock.phase("master"):
+                if highs.solve() != "optimal":
+                    return
+            x = self._x(programs, highs.solution()[0])
+            before = self._levels(x).sum()
+            if not self._cut(x):
+                return
+            if self._levels(x).sum() - before <= _ROOT_GAP * self._unit * self._groups:
+                return
+
+    def _search(self, gap: float) -> Array | None:
+        """The master's point. Its bound is proved if our own value of that point agrees."""
+        context, programs, best = self._context, self._programs(), self._attempt.incumbents.best
+        if not programs.is_trusted:
+            return None
+        highs = Highs(mip_rel_gap=gap, mip_abs_gap=0.0, **programs.options)
+        programs.load(highs, 0, context.model.offset / self._unit)
+        if best is not None:
+            v = np.append(best.x / self._x_unit, self._levels(best.x) / self._unit)
+            highs.suggest(programs.restated(v))
+        with context.clock.phase("master"):
+            status = search(context, highs, self._follow)
+        self._nodes += highs.nodes
+        x = None
+        if status in ("optimal", "stopped", "interrupted") and highs.has_point:
+            x = self._x(programs, highs.solution()[0])
+            x = np.where(context.model.first.integer, x.round(), x)
+            unit = self._unit / programs.cost_factor[0]
+            value, bound = np.array([highs.objective, highs.integer_bound]) * unit
+            ours = context.region.cost(x) + self._levels(x).sum() + context.model.offset
+            noise = (1 - _MARGIN) * self._attempt.tol * abs(ours)
+            if not bound - noise <= ours <= value + noise:
+                return None
+            context.oracle.prove(min(bound, ours) - context.model.offset)
+        if status in ("stopped", "interrupted"):
+            raise Halt("time_limit" if status == "stopped" else "interrupted")
+        return x
+
+    def _follow(self, progress: Progress) -> None:
+        if progress.nodes:
+            self._record(progress.nodes)
+
+    def _record(self, nodes: int = 0) -> None:
+        incumbents, bound = self._attempt.incumbents, self._context.oracle.bound
+        x = incumbents.best and incumbents.best.x
+        record(self._context, x, incumbents.objective, bound, self._nodes + nodes)
+
+    def _x(self, programs: IntegerPrograms, point: Array) -> Array:
+        return np.clip(programs.scaled(point)[: len(self._x_unit)] * self._x_unit, *self._box)
+
+    def _levels(self, x: Array) -> Array:
+        cuts, levels = self._cuts, np.full(self._groups + 1, -np.inf)
+        np.maximum.at(levels, cuts.group, cuts.height + cuts.gradient @ x)
+        return levels[:-1]  # The last is that of the feasibility cuts.
+
+    def _cut(self, x: Array) -> bool:
+        """Sweep at x, and add the cuts that it breaks. Were there any?"""
+        sweep = self._context.oracle.visit(self._context.recourse, x).sweep
+        found = CutRows.of_optimality(sweep, x) + CutRows.of_feasibility(sweep, x)
+        negligible = (1 - _MARGIN) / 2 * self._attempt.incumbents.tolerance
+        self._cuts += (broken := found.broken(x, self._levels(x), negligible))
+        return len(broken) > 0
+
+    def _programs(self) -> IntegerPrograms:
+        first, cuts, x_unit, groups = (
+            self._context.model.first,
+            self._cuts,
+            self._x_unit,
+            self._groups,
+        )
+        lo, hi = (end / x_unit for end in self._box)
+        slope, is_level = -cuts.gradient * x_unit, cuts.group >= 0
+        unit = np.where(is_level, self._unit, np.abs(slope).max(axis=1, initial=1e-300))
+        slope /= unit[:, None]
+        faint = np.where(np.abs(slope) < _FAINT, slope, 0)
+        floor = cuts.height / unit - np.maximum(faint * lo, faint * hi).sum(axis=1)
+        (i, j, a), row_unit = triplets(first.A), self._context.region.row_units(x_unit)
+        at, free = np.flatnonzero(is_level), np.full(groups, np.inf)
+        matrix = joined(
+            triplets(slope - faint),
+            (at, len(lo) + cuts.group[at], np.ones(len(at))),
+            (len(cuts) + i, j, a * x_unit[j] / row_unit[i]),
+        )
+        batch = Batch.single(
+            np.append(first.c * x_unit / self._unit, np.ones(groups)),
+            joined(),
+            matrix,
+            (np.append(lo, -free), np.append(hi, free)),
+            (
+                np.append(floor, first.a_lo / row_unit),
+                np.append(np.full(len(cuts), np.inf), first.a_hi / row_unit),
+            ),
+        )
+        integer = np.append(first.integer, np.zeros(groups, dtype=bool))
+        scales = Scales(np.ones(len(integer)), np.ones(batch.pattern.m), integer)
+        return IntegerPrograms(batch, scales, 1.0)
