@@ -37,6 +37,10 @@ def centred(model: Model) -> Model:
     integer = np.append(first.integer, np.zeros(s.q.size, bool) if s.integer is None else s.integer)
     origin = _agreed(first, s, is_free, model.offset)
     origin = np.where(integer, origin.round(), origin).astype(_WIDE)
+    if origin.any() and is_free[n1:].all():
+        # A fixed y may carry a random cost of x, which at a far x would swamp the scenario's own.
+        fixed = s.fixed_values()
+        origin[n1:] = np.where(np.isnan(fixed), origin[n1:], fixed)
     return _moved(model, s, origin[:n1], origin[n1:]) if origin.any() else model
 
 
@@ -118,9 +122,10 @@ def _moved(model: Model, s: Second, x: np.ndarray, y: np.ndarray) -> Model:
     ends = first.a_lo - in_rows, first.a_hi - in_rows, first.x_lo - x, first.x_hi - x
     c, a_lo, a_hi, x_lo, x_hi = (each.astype(float) for each in (slope, *ends))
     shift = _times(s.T, x) + _times(s.W, y)
+    cost = s.q.columns() + squares + of_y / np.where(w0 == 0, 1, w0)
     second = replace(
         s,
-        q=_vector(s.q.columns() + squares + of_y / np.where(w0 == 0, 1, w0)),
+        q=_vector(cost * (s.fixed_values() != y)[:, None]),  # A y that stays at 0 costs nothing.
         h_lo=_vector(s.h_lo.columns() - shift),
         h_hi=_vector(s.h_hi.columns() - shift),
         y_lo=_vector(s.y_lo.columns() - y[:, None]),

@@ -189,3 +189,13 @@ def test_a_first_stage_far_from_zero_loses_no_digits(term, optimum):
         return m
 
     assert_proved(dpme.from_pyomo(creator, [2, 4, 6, 8], first_variables=FIRST), optimum)
+
+
+def test_a_random_cost_of_a_far_first_stage_does_not_swamp_the_recourse():
+    def change(m, name):
+        m.far = pyo.Var(bounds=(1e7, 1e7 + 10))
+        m.tie = pyo.Constraint(expr=m.far - m.x == 1e7)
+        m.cost.expr += (float(name[1:]) - 5) * m.far
+
+    problem = dpme.from_pyomo(newsvendor, DEMANDS, first_variables=["x", "far"], change=change)
+    assert dpme.solve(problem, "global").objective == pytest.approx(-7.5, abs=1e-4)
