@@ -96,7 +96,7 @@ def test_what_cannot_work_gets_one_line_and_starts_no_job(words, answer):
 
 def test_advice_names_study_keys():
     advice = 'Pass relax_integers=True, or use method="auto".'
-    keys = " In a study, set solver=... or instance.relax_integers=..."
+    keys = " In a study, set solver= or instance.relax_integers= instead."
     assert in_study_terms(advice) == advice + keys
     assert in_study_terms("solver.tol=0 and Solver(tol=0) fail.").endswith("fail.")
 

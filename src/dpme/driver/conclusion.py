@@ -80,6 +80,8 @@ def conclude(
         _names=model.names.x,
         solver_seconds=monitor.stopwatch.seconds,
         claimed_bound=model.reported(claim.bound),
+        _tol=context.tol,
+        _local_gap=float(best.verdict.local_gap),
         _trail=monitor.stopwatch.trail(),
     )
 
@@ -153,4 +155,9 @@ def _fault(context: Context, best: End, point: Point, status: Status) -> str:
         return "x breaks the first stage's constraints."
     if status == "stalled" and not context.precision.resolves(point, context.tol):
         return "The objective is lost in the rounding of its terms. Rescale the model."
+    if status == "stalled" and not best.verdict.is_critical:
+        return (
+            f"The relative KKT error is {best.verdict.kkt_rel:.1e}, and a relative gain of "
+            f"{best.verdict.local_gap:.1e} nearby is not ruled out."
+        )
     return ""

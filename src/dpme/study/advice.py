@@ -11,5 +11,5 @@ _KEYS = {
 
 
 def in_study_terms(message: str) -> str:
-    keys = [key + "..." for argument, key in _KEYS.items() if f" {argument}" in message]
-    return f"{message} In a study, set {' or '.join(keys)}" if keys else message
+    keys = [key for argument, key in _KEYS.items() if f" {argument}" in message]
+    return f"{message} In a study, set {' or '.join(keys)} instead." if keys else message

@@ -40,7 +40,7 @@ def convergence(name: str, rows: Sequence[Row]) -> Figure | None:
     return canvas.finish(
         name,
         "The true gap of the point that a solver held at each time, scored after its run. A line "
-        "is the median over all seeds, from when half of them have a feasible point until the last "
+        "is the median over all seeds, from when most of them have a feasible point until the last "
         "has ended, and a band spans the 10% to the 90% quantile. Long runs are scored at some of "
         f"their points. Gaps below {number(LEAST_GAP, '.0e')} are drawn there.",
     )
@@ -93,7 +93,8 @@ def quantiles(trails: Sequence[_Points]) -> tuple[Array, Array]:
         np.append(np.inf, values)[np.searchsorted(seconds, times, side="right")]
         for seconds, values in (np.transpose(trail) for trail in trails)
     ]
-    return times, np.quantile(gaps, [0.1, 0.5, 0.9], axis=0, method="inverted_cdf")
+    low, high = np.quantile(gaps, [0.1, 0.9], axis=0, method="inverted_cdf")
+    return times, np.array([low, np.median(gaps, axis=0), high])
 
 
 def _proved_gaps(row: Row) -> _Points:

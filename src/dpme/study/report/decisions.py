@@ -17,7 +17,7 @@ _ROUNDING = 1e-6
 
 
 def table(experiment: Experiment, rows: Sequence[Row], solved_gap: float) -> Table | None:
-    """With one instance setting, each solver's x; with several, the best x of each."""
+    """With one instance setting, each solver's x; with several of one model, the best of each."""
     settings = results.by_instance(row for row in rows if row.has_objective)
     if len(settings) == 1:
         firsts = _on_first_seed(settings[0])
@@ -31,7 +31,9 @@ def table(experiment: Experiment, rows: Sequence[Row], solved_gap: float) -> Tab
         whose = "The best x of each setting"
     found = {title: (row, x) for title, row in shown.items() if (x := _solution(row))}
     found = dict(list(found.items())[:_MOST_COLUMNS])
-    if not found:
+    widest = max((x.keys() for _, x in found.values()), key=len, default=set())
+    is_one_model = all(x.keys() <= widest for _, x in found.values())
+    if not (found and is_one_model) or len({row.cell.problem for row in rows}) > 1:
         return None
 
     facts: list[dict[str, Any]] = [

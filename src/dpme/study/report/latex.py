@@ -83,7 +83,9 @@ def _cell(column: Column, row: _Line) -> str:
 def _typeset(match: re.Match[str]) -> str:
     digits = match["digits"].replace(",", "{,}").replace("inf", r"\infty")
     return (
-        f"${digits}$" if match["power"] is None else rf"${digits}{{\times}}10^{{{match['power']}}}$"
+        f"${digits}$"
+        if match["power"] is None
+        else rf"${digits}{{\times}}10^{{{int(match['power'])}}}$"
     )
 
 
