@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from dpme.certificate.estimates import FEWEST_SAMPLES, FRESH_SAMPLES
 from dpme.certificate.judge import Evidence
 from dpme.certificate.oracle import Oracle
 from dpme.certificate.precision import Precision
@@ -17,7 +18,7 @@ from dpme.driver.result import Result
 from dpme.errors import DPMEError, ModelError
 from dpme.frontends.arrays.problem import read_point
 from dpme.frontends.lowered import Lowered, in_array_form
-from dpme.master.cuts import Point
+from dpme.master.cuts import Bundle, Point
 from dpme.master.region import Region
 from dpme.methods import Accelerated
 from dpme.methods import starts as start_points
@@ -159,7 +160,7 @@ class Driver:
         method, monitor, oracle = self._request.method, self._monitor, self._context.oracle
         rng, earlier = np.random.default_rng(self._next_seed()), len(monitor.rows)
         context = replace(self._context, x0=x0, rng=rng, is_first_start=is_first)
-        oracle.watch, oracle.incumbent, monitor.latest = monitor.watch, None, None
+        oracle.watch, oracle.incumbent, monitor.latest = self._watch, None, None
         try:
             run = self._as_run(context)
             with monitor.stopwatch.running(lambda: oracle.iterations):
@@ -178,6 +179,14 @@ class Driver:
             raise ModelError(f"{method.name} must return a dpme.protocol.Outcome.")
         return outcome
 
+    def _watch(self, done: float) -> None:
+        """An incumbent has had its sweep. Any other point needs one, and a sampler's needs more."""
+        oracle = self._context.oracle
+        count = FRESH_SAMPLES if self._is_sampled else oracle.recourse.facts.count
+        is_scored = oracle.incumbent is not None and not self._is_sampled
+        self._monitor.reserve(0.0 if is_scored else oracle.pace * count)
+        self._monitor.watch(done)
+
     def _score(self, outcome: Outcome, x0: Array) -> End:
         context, tol = self._context, self._request.tol
         with context.clock.phase("judge"):
@@ -194,6 +203,10 @@ class Driver:
         keeps_start = self._traits.keeps_start and not self._is_sampled
         is_hurried = outcome.stop in ("time_limit", "interrupted")
         best = context.oracle.incumbent
+        if self._is_sampled and is_hurried and context.oracle.affordable(1.0) < FRESH_SAMPLES:
+            few = context.recourse.sample(FEWEST_SAMPLES, self._next_seed())
+            point = context.oracle.visit(few, context.region.complete(x))
+            return Evidence(few, point, Bundle.of(point))
         if keeps_start and is_hurried and best is not None:
             x = best.x[:size]  # It has had its sweep.
         elif keeps_start and not is_hurried:
