@@ -55,7 +55,10 @@ def advertising(scenarios, products=10):
     """Prices, stock, and a square-root response to advertising under one budget."""
     rng = np.random.default_rng(3)
     cost, slope = rng.uniform(5, 15, products), rng.uniform(5, 9, products)
-    price, stock = cp.Variable(products, bounds=[cost, 4 * cost]), cp.Variable(products, nonneg=True)
+    price, stock = (
+        cp.Variable(products, bounds=[cost, 4 * cost]),
+        cp.Variable(products, nonneg=True),
+    )
     spend, sold = cp.Variable(products, nonneg=True), cp.Variable(products, nonneg=True)
     market = cp.Parameter(products)
     demand = market - cp.multiply(slope, price) + 1.5 * cp.sqrt(spend)
@@ -72,7 +75,10 @@ def learning(scenarios, technologies=6, seasons=4):
     rng = np.random.default_rng(4)
     unit, rate = rng.uniform(40, 60, technologies), rng.uniform(0.2, 0.4, technologies)
     early = cp.Variable(technologies, bounds=[0, 1])
-    made, short = cp.Variable((technologies, seasons), nonneg=True), cp.Variable(seasons, nonneg=True)
+    made, short = (
+        cp.Variable((technologies, seasons), nonneg=True),
+        cp.Variable(seasons, nonneg=True),
+    )
     need, available = cp.Parameter(seasons), cp.Parameter((technologies, seasons))
     cost = cp.multiply(unit, 1 - cp.multiply(rate, early)) @ cp.sum(made, axis=1)
     return dpme.TwoStageProblem(

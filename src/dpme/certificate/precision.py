@@ -14,6 +14,8 @@ _NEAR_ZERO = 1e-3
 """Of its terms: the proved gap of a smaller objective is not taken relative to that objective."""
 _USUAL_ERROR = 0.1
 """Of `_PRECISION`: the engines' last step usually takes them this far inside their tolerance."""
+_WORST_ERROR = 5.0
+"""Of `_PRECISION`: rows whose large terms cancel can be missed by so much."""
 
 
 class Precision:
@@ -63,7 +65,7 @@ class Precision:
         noise, size = self.rounding(point), abs(point.objective)
         tol = max(tol, _COARSEST)
         if self._is_cancelled(point):
-            return _USUAL_ERROR * noise <= tol * min(size, self.gap_divisor(point))
+            return _WORST_ERROR * noise <= tol * min(size, self.gap_divisor(point))
         is_zero = size <= min(noise, tol * max(1, abs(point.objective + self._offset)))
         is_zero = is_zero and (self._can_vanish or self._terms(point) > noise / tol)
         return is_zero or _USUAL_ERROR * noise <= tol * size

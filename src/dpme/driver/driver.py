@@ -62,6 +62,7 @@ class Driver:
         if self._traits.prepare is not None:
             self._traits.prepare()
         self._monitor = Monitor(self._model, self._log, request.callback, request.time_limit)
+        self._monitor.discount(-request.clock.seconds["presolve"])  # It is the method's own work.
 
     def on(self, open_recourse: Callable[[int], StoredRecourse]) -> Result:
         with blas.one_thread() if self._traits.decomposes else nullcontext():

@@ -64,7 +64,8 @@ def solve(
             lowered = lower(problem)
         model, chosen = lowered.model, find_method(method)
         if traits_of(chosen).presolves:
-            model = _presolved(model)
+            with clock.phase("presolve"):
+                model = _presolved(model)
         setup = make_setup(model, engine, 1 if threads is None and comm is not None else threads)
         tolerance = _tolerance(tol, model, chosen)
         if time_limit not in (None, math.inf):

@@ -33,6 +33,8 @@ _CURVATURE_ON_A_RAY = 1e8
 """Beside costs of 1, so that a direction with any curvature shrinks to nothing."""
 _WHOLE_RAY = 0.5
 """A true ray runs to the edge of the unit box; one that stops short of half of it is curved."""
+_PENALTY = 1e4
+"""Times the least cost."""
 _LEAST_FALL = 1e-7
 """Along a ray, of the largest cost. Less may be the engines' rounding."""
 
@@ -151,10 +153,19 @@ def _ray(engines: Sequence[Engine], batch: Batch) -> Array | None:
         row_lo=receding(batch.row_lo, -np.inf),
         row_hi=receding(batch.row_hi, np.inf),
     )
-    found = solve_in_turn(engines, directions)
-    ray = found.v[:, 0]
-    falls = found.solved[0] and np.abs(ray).max() > _WHOLE_RAY and cost @ ray < -_LEAST_FALL
-    return ray if falls else None
+    # Beside a huge penalty a true fall looks like rounding, so then leave the penalties at rest.
+    sizes = np.abs(cost)
+    is_penalty = sizes > _PENALTY * sizes[sizes > 0].min(initial=np.inf)
+    for at_rest in [is_penalty & False, is_penalty][: 1 + is_penalty.any()]:
+        c, lo, hi = (
+            np.where(at_rest[:, None], 0, getattr(directions, n)) for n in ("c", "lo", "hi")
+        )
+        c = c / np.abs(c).max(initial=np.finfo(float).tiny)
+        found = solve_in_turn(engines, replace(directions, c=c, lo=lo, hi=hi))
+        ray = found.v[:, 0]
+        if found.solved[0] and np.abs(ray).max() > _WHOLE_RAY and c[:, 0] @ ray < -_LEAST_FALL:
+            return ray
+    return None
 
 
 @lru_cache(maxsize=8)

@@ -22,6 +22,8 @@ from dpme.support.settings import require_count, require_positive
 
 _FIRST_SAMPLE = 256
 """A smaller sweep costs no less, since Python's share of it is then the larger."""
+_FIRST_CONIC_SAMPLE = 24
+"""Cones are solved one at a time, so far smaller subsamples pay."""
 _TRUSTED_SAMPLE = 2**16
 """If a sample of this size is unbounded, so is the problem."""
 _SUBSAMPLE_GROWTH = 16
@@ -146,7 +148,8 @@ def _warm_start(context: Context, progress: Progress, x: Array) -> tuple[Array, 
     """Solve growing subsamples first, since their sweeps cost little. Return x and gamma."""
     recourse: Recourse = context.recourse
     sizes, size, gamma = [], recourse.facts.count, FIRST_GAMMA
-    while (size := size // _SUBSAMPLE_GROWTH) >= _FIRST_SAMPLE:
+    least = _FIRST_CONIC_SAMPLE if recourse.facts.engine == "clarabel" else _FIRST_SAMPLE
+    while (size := size // _SUBSAMPLE_GROWTH) >= least:
         sizes.append(size)
     seed = int(context.rng.integers(2**62))
     # A subsample can lack the scenario that bounds the problem.

@@ -10,6 +10,9 @@ from dpme.model.structure import INTEGERS, Feature
 from dpme.protocol.context import Halt
 from dpme.recourse.sweep import SweepFailure
 
+_BRIEF = 100
+"""Sweeps. Where a proof must follow, its own points gain the last digits sooner."""
+
 
 def _run(attempt: Attempt) -> None:
     context, oracle = attempt.context, attempt.context.oracle
@@ -23,12 +26,16 @@ def _run(attempt: Attempt) -> None:
         return
     local = replace(context, tol=min(context.tol, tolerances.CRITICAL))
     start = local.region.project(local.x0) if oracle.incumbent is None else oracle.incumbent.x
+    is_brief = attempt.must_prove and not context.structure.has_convex_recourse
+    progress = Progress(_BRIEF if is_brief else Accelerated().max_sweeps)
     try:
-        attempt.incumbents.adopt(solve_locally(local, Progress(Accelerated().max_sweeps), start))
+        attempt.incumbents.adopt(solve_locally(local, progress, start))
     except (Halt, SweepFailure) as end:  # The search can go on from any incumbent.
         is_asked = isinstance(end, Halt) and end.stop != "iteration_limit"
-        if is_asked or oracle.incumbent is None:
+        if is_asked or (oracle.incumbent is None and not is_brief):
             raise
+        if isinstance(end, Halt):
+            attempt.incumbents.adopt(None)
 
 
 LOCAL = Route(frozenset(Feature), _run)

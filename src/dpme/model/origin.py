@@ -26,9 +26,15 @@ def centred(model: Model) -> Model:
     first, s = model.first, model.second
     if not isinstance(s, Second) or model.share is not None or not _may_be_far(first, s):
         return model
-    structure, n1 = Structure.of(first, s), len(first.c)
-    if structure.refusal(ARRAY_FORM | CONES):
+    structure = Structure.of(first, s)
+    if structure.refusal(ARRAY_FORM | CONES) or (moved := _once(model, structure)) is model:
         return model
+    return _once(moved, structure)  # A copy of a far variable shows as far only now.
+
+
+def _once(model: Model, structure: Structure) -> Model:
+    first, s, n1 = model.first, model.second, len(model.first.c)
+    assert isinstance(s, Second)
     # Only a plain mean lets a scenario's constant cost join the offset.
     is_free = np.arange(n1 + s.q.size) < first.size
     is_free[n1:] = not structure.has(Feature.RISK, Feature.WEIGHTS)
@@ -133,7 +139,7 @@ def _moved(model: Model, s: Second, x: np.ndarray, y: np.ndarray) -> Model:
         w0=_vector(w0 + x @ s.w.columns()),
     )
     first = replace(first, c=c, a_lo=a_lo, a_hi=a_hi, x_lo=x_lo, x_hi=x_hi)
-    origin = x[: first.size].astype(float)
+    origin = model.origin + x[: first.size].astype(float)
     return replace(model, first=first, second=second, offset=float(offset), origin=origin)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal, get_args
 
-Phase = Literal["build", "sweeps", "master", "extensive", "judge"]
+Phase = Literal["build", "presolve", "sweeps", "master", "extensive", "judge"]
 
 
 class Clock:

@@ -22,7 +22,8 @@ from dpme.model.structure import Feature
 from dpme.protocol.context import Context, Halt, Silence
 from dpme.recourse.sweep import SweepFailure
 
-_POLISH_SWEEPS = 500
+_FEWEST_SWEEPS, _MOST_SWEEPS = 40, 500
+"""Of a descent. Between them, all descents together get as many as the rest of the search."""
 _MARGIN = 0.98
 """Of the tolerance: nodes are closed a little inside it, so that rounding cannot reopen the gap."""
 
@@ -34,6 +35,7 @@ class Incumbents:
         self._oracle, self._tol = context.oracle, tol
         self._evidence: Evidence | None = None
         self._polished: Point | None = None
+        self._began, self._descended = context.oracle.iterations, 0.0
         self._divisor: tuple[Point | None, float] = None, 0.0
         region = context.region
         is_free = ~region.first.integer & (region.first.x_lo < region.first.x_hi)
@@ -80,10 +82,11 @@ class Incumbents:
         precision, best = self._context.precision, self.best
         return best is not None and best.objective - bound <= 10 * precision.rounding(best)
 
-    def adopt(self, evidence: Evidence) -> None:
-        """Take over a local solve's end, and in a convex problem its bound."""
+    def adopt(self, evidence: Evidence | None) -> None:
+        """Take over a local solve's end, if it came to one, and in a convex problem its bound."""
         self._evidence, self._polished = evidence, self.best
-        self._oracle.prove(self._context.judge.bound(evidence, self._context.tol))
+        if evidence is not None:
+            self._oracle.prove(self._context.judge.bound(evidence, self._context.tol))
 
     def evaluate(self, x: Array) -> Point | None:
         """Sweep at x with its integers rounded, if that is a point of X."""
@@ -113,8 +116,8 @@ class Incumbents:
                 self._polished = self.best
 
     def polish_anyway(self) -> None:
-        """After a search that could not finish. A descent also tells an unbounded problem."""
-        self._polishes, self._polished = True, None
+        """After a search that has left a gap. A descent also tells an unbounded problem."""
+        self._polishes, self._polished, self._descended = True, None, -math.inf
         self.polish(self.best)
 
     def explore(self, x: Array) -> None:
@@ -127,8 +130,9 @@ class Incumbents:
     def _descend(self, x: Array, solve: Callable[[Context, Progress], Evidence]) -> None:
         if self.screening or not self._polishes:  # Integer programs give a descent no cuts.
             return
+        progress = Progress(int(np.clip(self._spare_sweeps, _FEWEST_SWEEPS, _MOST_SWEEPS)))
         try:
-            found = solve(self._context.fixing_integers(x), Progress(_POLISH_SWEEPS))
+            found = solve(self._context.fixing_integers(x), progress)
             known = self.evidence
             if known is None or found.centre.objective < known.centre.objective:
                 self._evidence = found
@@ -137,3 +141,8 @@ class Incumbents:
         except Halt as halt:
             if halt.stop != "iteration_limit":
                 raise
+        self._descended += progress.sweeps
+
+    @property
+    def _spare_sweeps(self) -> float:
+        return (self._oracle.iterations - self._began) / 2 - self._descended

@@ -24,6 +24,8 @@ _MOST_FAILURES = 200
 _NARROWING_ROUNDS, _NARROWING_GAIN = 20, 0.9
 _BETWEEN_DESCENTS = 4.0
 """Times the work of the last."""
+_FIRST_CHECK, _STALLED = 0.15, 0.9
+"""The share of the budget after which the gap is watched, and the most of it that may stay."""
 _GROWTH = 1.1
 """The history gets a row whenever the nodes have grown by this factor."""
 
@@ -40,7 +42,7 @@ class Search:
         self._budget, self._diving, self._failures = math.inf, False, 0
         self._recorded = 0, math.inf
         self._turn = 0, 0.0  # the last node with a descent, and the work until it may have another
-        self.nodes = 0
+        self.nodes, self.has_stalled = 0, False
 
     @property
     def work(self) -> float:
@@ -58,6 +60,7 @@ class Search:
     def run(self, budget: float) -> None:
         """Search until the gap is closed, or so much work is spent."""
         self._budget = self.work + budget
+        self._checkpoint = self.work, _FIRST_CHECK * budget, math.inf
         while self._frontier and self.work < self._budget:
             node = self._frontier.take()
             if node.bound >= self._incumbents.cutoff:
@@ -116,7 +119,17 @@ class Search:
 
     def _goes_on(self, node: Node) -> bool:
         self._publish(node.bound)
+        self._check_progress()
         return self._is_open(node) and self.work <= self._budget
+
+    def _check_progress(self) -> None:
+        """End a budgeted search if doubling its work has left the gap about as it was."""
+        began, spent, before = self._checkpoint
+        if self.work - began >= spent:
+            gap = self._incumbents.objective - self._context.oracle.bound
+            self._checkpoint = began, 2 * (self.work - began), gap
+            if math.isfinite(before) and gap > _STALLED * before:
+                self._budget, self.has_stalled = self.work - 1, True
 
     def _close(self, node: Node) -> None:
         self._closed, self._diving = min(self._closed, node.bound), False

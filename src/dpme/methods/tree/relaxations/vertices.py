@@ -190,6 +190,8 @@ class _VertexModel(NodeModel):
             if self._could_rise and not any(vertex.is_void for vertex in vertices):
                 self._add_block(surface, vertices, None)
                 shortfall = values
+        elif self._owner.tilts:  # The solution has moved since the last surface was tried.
+            self._could_rise = True
         self._lifting.exclude(self._owner.pool.rows, copies)
         for block in self._blocks:
             if block.levels[-1] < len(relaxed.v):

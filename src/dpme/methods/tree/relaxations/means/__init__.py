@@ -5,6 +5,7 @@ else is convex in (x, m), and has cuts that hold in every node. `convexify.py` t
 out of z'm and envelopes the rest, on ranges that `model.py` narrows against the incumbent.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -22,6 +23,7 @@ from dpme.methods.tree.relaxations.means.model import MeansModel, State, Surface
 from dpme.methods.tree.relaxations.means.tilt import Tilt, balanced
 from dpme.methods.tree.setting import Candidate, Setting
 from dpme.methods.tree.solvers import RelaxationFailure
+from dpme.model.canonical import Second
 from dpme.model.fields import Array
 from dpme.model.ranges import implied_ranges, term_ranges
 from dpme.model.structure import CONVEX_RECOURSE, Feature
@@ -37,11 +39,14 @@ _SWEEPS = 10
 _CURVED = 0.02
 """Of a product's size: the least square, on average, that is worth this relaxation."""
 
+RowsIn = Callable[[Node], Second]
+
 
 class Means(Relaxation):
     name = "the products' means"
 
-    def __init__(self, setting: Setting, bilinear: Bilinear) -> None:
+    def __init__(self, setting: Setting, bilinear: Bilinear, rows_in: RowsIn | None) -> None:
+        self._rows_in = None  # The setting's own serve for the whole root.
         self._setting, self._bilinear, self.root = setting, bilinear, setting.boxed
         self.integer, self.work = setting.context.region.first.integer, _SWEEPS * bilinear.work
         self._start = np.clip(setting.start, self.root.lo, self.root.hi)
@@ -58,6 +63,7 @@ class Means(Relaxation):
         )
         self._split = self._split_by(np.zeros((len(usual),) * 2))
         self._split = self._split_by(self._slopes())
+        self._rows_in = rows_in
 
     @property
     def is_curved(self) -> bool:
@@ -69,6 +75,9 @@ class Means(Relaxation):
         if state.surface is None:
             near = np.clip(state.near, node.lo, node.hi)
             state = self._first_state(node, self._new_surface(node, near), near)
+        if self._rows_in is not None and state.surface is not None:
+            bilinear = self._bilinear.with_rows(self._rows_in(node))
+            state = replace(state, surface=self._surface_of(bilinear, state.surface.tilt, node))
         return MeansModel(
             self._setting, self._split, self._sizes, replace(node, state=state), program
         )
@@ -88,16 +97,19 @@ class Means(Relaxation):
                 if hasattr(self, "_surface")
                 else Tilt(s.prob, np.zeros(1 + len(near)))
             )
+        surface = self._surface_of(bilinear, tilt, node)
+        with suppress(DPMEError):
+            surface.pool.add(bilinear.sweep(near, bilinear.factors(near), tilt.weights).cuts)
+        return surface
+
+    def _surface_of(self, bilinear: Bilinear, tilt: Tilt, node: Node) -> Surface:
+        s, is_used = bilinear.second, tilt.weights > 0
         lo, hi = implied_ranges(s, (node.lo, node.hi), np.arange(s.q.size))
-        is_used = tilt.weights > 0
         ends = (np.broadcast_to(end, (len(end), len(s))) for end in term_ranges(bilinear.C, lo, hi))
         ranges = np.array([end[:, is_used] @ tilt.weights[is_used] for end in ends])
         few = aggregate(bilinear, tilt.weights, self._setting.recourse.facts.units.y)
-        size = len(near) + len(ranges[0])
-        pool = Pool(Node(np.zeros(size), np.zeros(size), np.empty((2, 0))))
-        with suppress(DPMEError):
-            pool.add(bilinear.sweep(near, bilinear.factors(near), tilt.weights).cuts)
-        return Surface(bilinear, tilt, few, pool, ranges)
+        zeros = np.zeros(bilinear.size + len(ranges[0]))
+        return Surface(bilinear, tilt, few, Pool(Node(zeros, zeros, node.ranges)), ranges)
 
     def _first_state(self, node: Node, surface: Surface, near: Array) -> State:
         z, M = self._bilinear.factor_ranges(node.lo, node.hi), self._split.M
@@ -156,7 +168,8 @@ class Means(Relaxation):
         return means
 
 
-def _build(setting: Setting) -> Means | None:
+def build(setting: Setting, rows_in: RowsIn | None = None) -> Means | None:
+    """`rows_in` relaxes the setting's rows afresh in each node, and then no rival is weighed."""
     structure = setting.structure
     if not structure.has(Feature.PRODUCTS) or not (setting.is_at_hand and setting.has_room):
         return None
@@ -164,7 +177,11 @@ def _build(setting: Setting) -> Means | None:
     is_linear = not structure.has(Feature.SECOND_QUADRATIC, Feature.RISK, Feature.HINGE)
     if has_odds and (has_weights or not is_linear):
         raise NoProof("a linear, risk-neutral cost, as x is in both the probabilities and the cost")
-    is_only_way = has_odds or {Feature.HINGE, Feature.SECOND_CONES} <= structure.features
+    is_only_way = (
+        has_odds
+        or rows_in is not None
+        or {Feature.HINGE, Feature.SECOND_CONES} <= structure.features
+    )
     # Simplices close a few entries quickly, and follow a risk measure at little cost.
     is_few = len(setting.entries) <= _FEW_ENTRIES or structure.has(Feature.RISK)
     is_rivalled = vertices.suits(setting) and not is_only_way
@@ -172,16 +189,18 @@ def _build(setting: Setting) -> Means | None:
         return None
     if setting.is_extreme and not is_only_way:
         return None
-    bilinear = Bilinear(setting.context, setting.recourse.inspect(lambda second: second)[0])
+    bilinear = Bilinear(
+        setting.context, setting.recourse.inspect(lambda second: second)[0], setting.start
+    )
     if len(bilinear.pairs) > _MOST_FACTORS:
         raise NoProof(f"at most {_MOST_FACTORS} entries of x, or pairs of them, in the cost")
     if not np.isfinite(bilinear.factor_ranges(setting.boxed.lo, setting.boxed.hi)).all():
         raise NoProof("bounds on every entry of x in the second stage's cost")
-    means = Means(setting, bilinear)
+    means = Means(setting, bilinear, rows_in)
     return None if is_rivalled and not means.is_curved else means
 
 
 CANDIDATE = Candidate(
     CONVEX_RECOURSE | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.AFFINE_ODDS, Feature.HINGE},
-    _build,
+    build,
 )

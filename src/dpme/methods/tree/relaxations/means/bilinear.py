@@ -1,7 +1,7 @@
 """A second stage whose cost is linear in a few factors z of x, with its sweeps at any z.
 
 Scenario s pays q'y + y'Qy/2 + z'C y. A factor is an entry of x or, where x also weights the
-scenarios, a product of two entries. The means are m = sum_s weight_s C_s y_s.
+scenarios, a product of two entries' distances from a centre. The means are m = sum_s weight_s C_s y_s.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from dpme.model.canonical import Second
 from dpme.model.cones import cone_rows
 from dpme.model.editing import some_entries
 from dpme.model.fields import Array, Index, Matrix, Vector
-from dpme.model.matvec import Product
+from dpme.model.matvec import Product, sums
 from dpme.model.solved import Solved
 from dpme.protocol.context import Context
 from dpme.recourse.local import LocalRecourse, Setup
@@ -40,9 +40,9 @@ class Priced:
 
 
 class Bilinear:
-    def __init__(self, context: Context, second: Second) -> None:
+    def __init__(self, context: Context, second: Second, centre: Array) -> None:
         self._context, self.size = context, second.T.width
-        self.pairs, self.q, terms = _expanded(second)
+        self.pairs, self.q, terms = _expanded(second, centre)
         """The entries of x in each factor, as (K, 2)."""
         is_linear = np.isfinite(second.fixed_values())[terms.cols]
         is_linear &= (self.pairs[:, 1] == _ALONE)[terms.rows]
@@ -50,6 +50,7 @@ class Bilinear:
         used, rows = np.unique(terms.rows[~is_linear], return_inverse=True)
         self.C = replace(some_entries(terms, ~is_linear), height=len(used), rows=rows)
         self.pairs, self.is_single = self.pairs[used], self.pairs[used, 1] == _ALONE
+        self.centres = np.append(centre, 0.0)[self.pairs] * ~self.is_single[:, None]
         self.of_y, self.of_rows, self.of_means = _blocks(second, self.C)
         self.blocks = 1 + int(max(self.of_y.max(), self.of_rows.max(initial=0)))
         self._C, self._W, self._Q = Product(self.C), Product(second.W), Product(second.Q)
@@ -71,7 +72,7 @@ class Bilinear:
         one, zeros = Vector.shared(np.ones(1)), Vector.shared(np.zeros(width))
         priced = replace(s, q=self.q, Q=Q, D=D, T=replace(s.T, width=width), w0=one, w=zeros)
         priced = replace(priced, odds=None, risk=None, hinge=None, weight_is_odds=False)
-        longer = np.append(units.x, self.factors(units.x)), np.pad(units.is_integer, (0, count))
+        longer = np.append(units.x, self.sizes(units.x)), np.pad(units.is_integer, (0, count))
         units = replace(units, x=longer[0], is_integer=longer[1])
         facts = context.recourse.facts
         setup = Setup(
@@ -81,11 +82,14 @@ class Bilinear:
         self.work = self._recourse.facts.work
 
     def factors(self, x: Array) -> Array:
-        return np.asarray(np.append(x, 1.0)[self.pairs].prod(axis=1))
+        return np.asarray((np.append(x, 1.0)[self.pairs] - self.centres).prod(axis=1))
+
+    def sizes(self, scale: Array) -> Array:
+        return np.asarray(np.append(scale, 1.0)[self.pairs].prod(axis=1))
 
     def factor_ranges(self, lo: Array, hi: Array) -> Array:
-        ends = np.array([np.append(lo, 1.0), np.append(hi, 1.0)])
-        corners = (ends[:, None, self.pairs[:, 0]] * ends[:, self.pairs[:, 1]]).reshape(4, -1)
+        ends = np.array([np.append(lo, 1.0), np.append(hi, 1.0)])[:, self.pairs] - self.centres
+        corners = (ends[:, None, :, 0] * ends[:, :, 1]).reshape(4, -1)
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     def linear_costs(self) -> Array:
@@ -147,7 +151,7 @@ class Bilinear:
         return height, gradient, self._C(span, y) @ weights
 
 
-def _expanded(s: Second) -> tuple[Index, Vector, Matrix]:
+def _expanded(s: Second, centre: Array) -> tuple[Index, Vector, Matrix]:
     """Multiply out odds(x) ((w0 + w'x) q + D'x): the factors, the constant part, and C."""
     everyone, n1, q = slice(0, len(s)), s.T.width, s.q.columns()
     used, in_weight = s.q.support(), s.w.support()
@@ -159,17 +163,19 @@ def _expanded(s: Second) -> tuple[Index, Vector, Matrix]:
     values = np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])
     pairs, q = np.column_stack([entries, np.full(len(entries), _ALONE)]), q * s.w0.columns()
     if s.odds is not None:
-        level, slopes = (at(np.zeros(n1), everyone) for at in (s.odds.value, s.odds.gradient))
-        terms = [(pairs, cols, values * level)]
+        # About the centre, the odds are level + slopes'd, and the cost is there + D'd.
+        level, slopes = (at(centre, everyone) for at in (s.odds.value, s.odds.gradient))
+        there = q + sums(cols, values * centre[entries, None], len(q))
+        terms, used = [(pairs, cols, values * level)], np.flatnonzero(there.any(axis=1))
         for j in s.odds.entries():
-            terms.append((np.tile([j, _ALONE], (len(used), 1)), used, q[used] * slopes[j]))
+            terms.append((np.tile([j, _ALONE], (len(used), 1)), used, there[used] * slopes[j]))
             both = np.column_stack([np.maximum(entries, j), np.minimum(entries, j)])
             terms.append((both, cols, values * slopes[j]))
         pairs, cols, values = map(np.concatenate, zip(*terms, strict=True))
-        q = q * level
+        q = q * level - there * (centre @ slopes)
     pairs, rows = np.unique(pairs, axis=0, return_inverse=True)
     places, place = np.unique(rows * len(q) + cols, return_inverse=True)
-    summed = sp.eye_array(len(places), format="csc")[:, place] @ values
+    summed = sums(place, values, len(places))
     C = Matrix(len(pairs), len(q), places // len(q), places % len(q), Vector.from_columns(summed))
     return pairs, Vector.from_columns(q), C
 

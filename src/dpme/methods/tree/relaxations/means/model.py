@@ -80,7 +80,7 @@ class MeansModel(NodeModel):
     def _add_columns(self, u: Array) -> None:
         program, node, bilinear, split = self._program, self._node, self._bilinear, self._split
         n1, K, z = len(node.lo), len(u[0]), bilinear.factor_ranges(node.lo, node.hi)
-        is_pair, scale = ~bilinear.is_single, bilinear.factors(self._setting.scaffold.scale)
+        is_pair, scale = ~bilinear.is_single, bilinear.sizes(self._setting.scaffold.scale)
         self._z = bilinear.pairs[:, 0].copy()
         self._z[is_pair] = program.add_columns(*z[:, is_pair], scale[is_pair])
         self._squared = np.append(np.arange(n1), self._z[is_pair])
@@ -95,17 +95,19 @@ class MeansModel(NodeModel):
         )
         values = np.hstack([np.eye(K), -np.eye(K), -split.M])
         self._shear = program.add_rows(np.concatenate([means, self._u, self._z]), values, 0.0, 0.0)
-        for column, (j, k) in zip(self._z[is_pair], bilinear.pairs[is_pair], strict=True):
-            self._add_mccormick(column, j, k)
+        for k in np.flatnonzero(is_pair):
+            self._add_mccormick(self._z[k], bilinear.pairs[k], bilinear.centres[k])
 
-    def _add_mccormick(self, column: int, j: int, k: int) -> None:
-        lo, hi = self._node.lo, self._node.hi
-        at_j, at_k = np.array([lo[j], hi[j], lo[j], hi[j]]), np.array([lo[k], hi[k], hi[k], lo[k]])
-        sign = np.array([1.0, 1.0, -1.0, -1.0])
-        slopes = [at_k + at_j] if j == k else [at_k, at_j]
-        values = sign[:, None] * np.column_stack([np.ones(4), *(-slope for slope in slopes)])
-        cols = np.array([column, j, k][: 1 + len(slopes)])
-        self._program.add_rows(cols, values, -sign * at_j * at_k, np.inf)
+    def _add_mccormick(self, column: int, pair: Index, centre: Array) -> None:
+        """Each row is a product of two distances from the bounds, which is at least 0."""
+        ends, sign = np.array([self._node.lo, self._node.hi])[:, pair], np.array([1, 1, -1, -1.0])
+        one, other = ends[[0, 1, 0, 1], 0], ends[[0, 1, 1, 0], 1]
+        slopes = np.column_stack([centre[1] - other, centre[0] - one])
+        if pair[0] == pair[1]:
+            pair, slopes = pair[:1], slopes.sum(axis=1, keepdims=True)
+        values = sign[:, None] * np.column_stack([np.ones(4), slopes])
+        limits = sign * (centre.prod() - one * other)
+        self._program.add_rows(np.append(column, pair), values, limits, np.inf)
 
     def _add_first_planes(self, near: Array) -> None:
         envelopes, everyone = self._envelopes, np.ones(len(self._z), dtype=bool)
