@@ -33,7 +33,7 @@ _FEW_ENTRIES = 2
 """Simplices close so few entries in a handful of nodes."""
 _STEP = 0.05
 """Of a factor's range, for the slope of the means."""
-_ROUNDS_A_STEP, _ACCURACY = 25, 1e-8
+_ROUNDS_A_STEP, _ACCURACY, _SUBSAMPLE = 20, 1e-7, 12
 _SWEEPS = 10
 """About so many sweeps, with their programs, make one round of narrowing a bound."""
 _CURVED = 0.02
@@ -97,9 +97,13 @@ class Means(Relaxation):
                 if hasattr(self, "_surface")
                 else Tilt(s.prob, np.zeros(1 + len(near)))
             )
-        surface = self._surface_of(bilinear, tilt, node)
+        return self._seeded(self._surface_of(bilinear, tilt, node), near)
+
+    @staticmethod
+    def _seeded(surface: Surface, x: Array) -> Surface:
         with suppress(DPMEError):
-            surface.pool.add(bilinear.sweep(near, bilinear.factors(near), tilt.weights).cuts)
+            bilinear = surface.bilinear
+            surface.pool.add(bilinear.sweep(x, bilinear.factors(x), surface.tilt.weights).cuts)
         return surface
 
     def _surface_of(self, bilinear: Bilinear, tilt: Tilt, node: Node) -> Surface:
@@ -136,22 +140,47 @@ class Means(Relaxation):
             entries, np.append(bilinear.second.T.cols, self._setting.context.region.first.A.indices)
         )
         is_moved = in_rows & bilinear.is_single & (root.lo < root.hi)[entries]
-        if not is_moved.any() or (here := self._means_at(start)) is None:
+        if not is_moved.any() or (here := self._means_at(start, few := self._subsample())) is None:
             return slopes
         for k in np.flatnonzero(is_moved):
             j, step = entries[k], _STEP * (root.hi - root.lo)[entries[k]]
             for to in start[j] - step, start[j] + step:
                 moved = np.where(np.arange(len(start)) == j, to, start)
-                if root.lo[j] <= to <= root.hi[j] and (there := self._means_at(moved)) is not None:
+                if (
+                    root.lo[j] <= to <= root.hi[j]
+                    and (there := self._means_at(moved, few)) is not None
+                ):
                     slopes[:, k] = (there - here) / (to - start[j])
                     break
         return np.asarray(slopes * np.outer(is_moved, is_moved))
 
-    def _means_at(self, x: Array) -> Array | None:
+    def _subsample(self) -> Surface:
+        """Any slopes are valid, so a few scenarios will do. They are drawn evenly by weight."""
+        s, tilt = self._bilinear.second, self._surface.tilt
+        if len(s) <= _SUBSAMPLE:
+            return self._surface
+        order = np.random.default_rng(0).permutation(len(s))
+        total = np.cumsum(tilt.weights[order])
+        chosen = order[
+            np.searchsorted(total, (np.arange(_SUBSAMPLE) + 0.5) / _SUBSAMPLE * total[-1])
+        ]
+        weights = np.full(_SUBSAMPLE, total[-1] / _SUBSAMPLE)
+        few = Bilinear(self._setting.context, s.take(chosen, weights), self._setting.start)
+        if (
+            not np.array_equal(few.pairs, self._bilinear.pairs)
+            or few.blocks != self._bilinear.blocks
+        ):
+            return self._surface
+        return self._seeded(
+            self._surface_of(few, replace(tilt, weights=weights), self.root), self._start
+        )
+
+    def _means_at(self, x: Array, surface: Surface) -> Array | None:
         """With the factors fixed as in x, by cutting planes. None if that is infeasible."""
         is_fixed = np.isin(np.arange(len(x)), self._bilinear.pairs)
         lo, hi = np.where(is_fixed, x, [self.root.lo, self.root.hi])
         node = replace(self.root, lo=lo, hi=hi, is_last_try=True)
+        node = replace(node, state=self._first_state(node, surface, x))
         program = Program(self._setting.scaffold, lo, hi)
         model, z = self.model(node, program), self._bilinear.factors(x)
         assert isinstance(model, MeansModel)
@@ -162,6 +191,8 @@ class Means(Relaxation):
                     pass
                 if relaxed is None:
                     return None
+                if surface.is_exact:
+                    return model.means(relaxed)
                 shortfall, means = model.sweep(relaxed, z, accuracy)
                 if shortfall <= accuracy:
                     break

@@ -1,7 +1,7 @@
 """A few scenarios that stand for all in a node's program, so that few cuts are needed.
 
-Where only T and the limits are random, the mean y of a group is feasible for the group's mean data,
-and has the same cost and means (Jensen). A handful of scenarios enter as they are, however random.
+In a group that differs only in T and the limits, the mean y is feasible for the mean data, and has
+the same cost and means (Jensen). A handful of scenarios enter as they are, however random.
 """
 
 from dataclasses import dataclass
@@ -38,13 +38,13 @@ class Aggregate:
 
 def aggregate(bilinear: Bilinear, weights: Array, units: Array) -> Aggregate | None:
     s, C, size = bilinear.second, bilinear.C, bilinear.second.q.size + bilinear.second.W.height
-    is_whole = len(s) * size <= _MOST_EXACT
-    if is_whole:
+    is_each = len(s) * size <= _MOST_EXACT
+    if is_each:
         shares = sp.eye_array(len(s), format="csr")
-    elif any(len(data.varying) for data in (s.W.entries, bilinear.q, C.entries)):
+    elif (kinds := _kinds(bilinear, weights)) is None:
         return None
     else:
-        shares = _groups(bilinear, weights, min(_MOST_GROUPED // size, _MOST_GROUPS) or 1)
+        shares = _groups(bilinear, weights, kinds, min(_MOST_GROUPED // size, _MOST_GROUPS))
     count, linear = shares.shape[0], s.W.height - cone_rows(s.cones)
     mass, n1, n2, K = (shares > 0) @ weights, bilinear.size, s.q.size, C.height
 
@@ -74,17 +74,34 @@ def aggregate(bilinear: Bilinear, weights: Array, units: Array) -> Aggregate | N
     row_lo = np.append(np.zeros(len(own)), mean(s.h_lo)[:, :linear])
     row_hi = np.append(np.where(own < K, 0, np.inf), mean(s.h_hi)[:, :linear])
     bounds, is_exact = (mean(s.y_lo).ravel(), mean(s.y_hi).ravel()), not (s.Q.nnz or s.cones)
-    return Aggregate(rows, (row_lo, row_hi), bounds, np.tile(units, count), is_whole and is_exact)
+    return Aggregate(rows, (row_lo, row_hi), bounds, np.tile(units, count), is_each and is_exact)
 
 
-def _groups(bilinear: Bilinear, weights: Array, count: int) -> sp.csr_array:
+def _kinds(bilinear: Bilinear, weights: Array) -> list[Index] | None:
+    """The scenarios with equal costs and W, as in a mixture of a few states. None if many."""
+    used, fields = (
+        np.flatnonzero(weights > 0),
+        (bilinear.second.W.entries, bilinear.q, bilinear.C.entries),
+    )
+    data = np.vstack([np.zeros(len(weights)), *(f.values for f in fields if len(f.varying))])[
+        :, used
+    ]
+    kinds = []
+    while len(used) and len(kinds) < _MOST_GROUPS:
+        is_same = (data == data[:, :1]).all(axis=0)
+        kinds.append(used[is_same])
+        used, data = used[~is_same], data[:, ~is_same]
+    return kinds if kinds and not len(used) else None
+
+
+def _groups(bilinear: Bilinear, weights: Array, groups: list[Index], count: int) -> sp.csr_array:
     """Each scenario's share of its group. The most varied group is halved along its main axis."""
-    s, groups = bilinear.second, [np.flatnonzero(weights > 0)]
+    s = bilinear.second
     random = [data.values for data in (s.T.entries, s.h_lo, s.h_hi, s.y_lo, s.y_hi)]
     data = np.vstack([np.empty((0, len(s))), *(values for values in random if len(values))])
     data = data[np.isfinite(data).all(axis=1)]
     data = data / (np.abs(data).mean(axis=1, keepdims=True) + np.finfo(float).tiny)
-    for _ in range(count - 1 if len(data) else 0):
+    for _ in range(count - len(groups) if len(data) else 0):
         groups.sort(key=lambda group: len(group) * data[:, group].var(axis=1).sum())
         if len(group := groups[-1]) < 2:
             break

@@ -1,7 +1,8 @@
 """A second stage whose cost is linear in a few factors z of x, with its sweeps at any z.
 
 Scenario s pays q'y + y'Qy/2 + z'C y. A factor is an entry of x or, where x also weights the
-scenarios, a product of two entries' distances from a centre. The means are m = sum_s weight_s C_s y_s.
+scenarios, a product of two entries' distances from a centre.
+The means are m = sum_s weight_s C_s y_s.
 """
 
 from __future__ import annotations
@@ -153,7 +154,7 @@ class Bilinear:
 
 def _expanded(s: Second, centre: Array) -> tuple[Index, Vector, Matrix]:
     """Multiply out odds(x) ((w0 + w'x) q + D'x): the factors, the constant part, and C."""
-    everyone, n1, q = slice(0, len(s)), s.T.width, s.q.columns()
+    everyone, q = slice(0, len(s)), s.q.columns()
     used, in_weight = s.q.support(), s.w.support()
     entries = np.concatenate([s.D.rows, in_weight.repeat(len(used))])
     cols = np.concatenate([s.D.cols, np.tile(used, len(in_weight))])

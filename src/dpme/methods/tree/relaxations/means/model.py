@@ -45,6 +45,11 @@ class Surface:
     pool: Pool
     ranges: Array  # (2, K): of the means
 
+    @property
+    def is_exact(self) -> bool:
+        """The program holds every scenario, and needs no cuts."""
+        return self.aggregate is not None and self.aggregate.is_exact
+
 
 @dataclass(frozen=True)
 class State:
@@ -141,6 +146,9 @@ class MeansModel(NodeModel):
             self._cuts, self._places = self._cuts + cuts, np.append(self._places, places)
         return len(cuts) > 0
 
+    def means(self, relaxed: Relaxed) -> Array:
+        return relaxed.v[self._point[len(relaxed.x) :]]
+
     def recall(self, relaxed: Relaxed, threshold: float) -> bool:
         best = self._setting.context.oracle.incumbent
         self._gap = (
@@ -165,8 +173,7 @@ class MeansModel(NodeModel):
         return self._add_cuts(known) or bool(is_low.any() or is_short.any())
 
     def refine(self, relaxed: Relaxed, threshold: float) -> float:
-        aggregate = self._surface.aggregate
-        if aggregate is not None and aggregate.is_exact:
+        if self._surface.is_exact:
             return 0.0
         own = self._bilinear.factors(relaxed.x)
         shortfall = self._sweep_twice(relaxed, -relaxed.dual[self._shear], threshold)
@@ -181,7 +188,7 @@ class MeansModel(NodeModel):
         shortfall, means = self.sweep(relaxed, z, threshold)
         if shortfall > max(threshold, self._least) or means is None:
             return shortfall
-        off = (means - relaxed.v[self._point[len(relaxed.x) :]]) / self._sizes
+        off = (means - self.means(relaxed)) / self._sizes
         largest = np.zeros(self._bilinear.blocks)
         np.maximum.at(largest, self._bilinear.of_means, np.abs(off))
         push = _PUSH * np.diff(self._envelopes.z, axis=0)[0] * off
@@ -235,8 +242,7 @@ class MeansModel(NodeModel):
         return replace(node, lo=lo, hi=hi, state=replace(node.state, u=ranges.u.copy()))
 
     def _extreme(self, col: Index, sign: float, cutoff_row: int) -> Relaxed | None:
-        aggregate = self._surface.aggregate
-        sweeps = 0 if aggregate is not None and aggregate.is_exact else _SWEEPS_A_BOUND
+        sweeps = 0 if self._surface.is_exact else _SWEEPS_A_BOUND
         for rounds_left in reversed(range(_ROUNDS_A_BOUND)):
             found = self._program.lowest(col, np.array([sign]))
             if found is None or not rounds_left or found.bound == -np.inf:
@@ -266,7 +272,7 @@ class MeansModel(NodeModel):
     def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
         """Split a range of the factor whose term is furthest below its true value."""
         v, bilinear, a = relaxed.v, self._bilinear, self._split.a
-        z, u, means = v[self._z], v[self._u], v[self._point[len(relaxed.x) :]]
+        z, u, means = v[self._z], v[self._u], self.means(relaxed)
         errors = np.maximum((a * z + u) * z - v[self._products], 0)
         of_pairs = np.abs((bilinear.factors(relaxed.x) - z) * means)
         is_tilted = bilinear.second.risk is not None or bilinear.second.hinge is not None
