@@ -131,8 +131,8 @@ class SpreadProblem:
     def start(self, price: float) -> float:
         return float(self._sum("start", price))
 
-    def linearise(self, x: Array, move: Move) -> Linearised:
-        sums: Linearised = self._sum("linearise", x, move)
+    def linearise(self, x: Array, move: Move, rho: float) -> Linearised:
+        sums: Linearised = self._sum("linearise", x, move, rho)
         return sums
 
     def correct(self, dx: Array, target: float) -> Array:

@@ -36,7 +36,7 @@ def _fields(plan: FactorPlan, batch: Batch, t: Array) -> tuple[dict[str, range],
     own = dict.fromkeys(("cost", "u", "rhs"), unknowns)
     own |= dict.fromkeys(("limit", "s", "z", "dz"), bounds)
     own |= {"K": range(of_variables, end), "scalars": range(len(AT))}
-    own["cones"] = range(cones.shapes_of(batch.pattern.cones).lanes if batch.pattern.cones else 0)
+    own["cones"] = range(cones.shapes_of(batch.pattern.cones).lanes)
     shared = dict.fromkeys(("du", "hi", "of_cones"), unknowns) | {"ds": bounds}
     K0_varies = batch.h.shape[1] > 1 or (plan.is_coupled and a_varies)
     (own if K0_varies else shared)["K0"] = range(0 if plan.is_coupled else plan.entries, end)
@@ -112,7 +112,7 @@ class Blocks:
         self._run(passes.START, np.empty(0), least_price)
         self._data = (np.empty((0, 1)),) * len(self._data)
 
-    def linearise(self, x: Array) -> tuple[Array, Array, Array]:
+    def linearise(self, x: Array, rho: float) -> tuple[Array, Array, Array]:
         """Take the pending step and factor.
 
         Return what the scenarios add to the first stage: to its gradient, to its Newton matrix,
@@ -120,7 +120,7 @@ class Blocks:
         """
         border, width, sums = self._border, self._width, self._views["sums"]
         sums[:] = self._products[:] = 0
-        self._run(passes.LINEARISE, x)
+        self._run(passes.LINEARISE, x, rho)
         total, lower = (sums @ np.ones(WIDTH)).sum(axis=0), np.zeros(width * width)
         lower[self._sparse_at] = total[2 * width :]
         if border.dense_count:

@@ -36,8 +36,8 @@ class Scalars(NamedTuple):
 AT = Scalars()
 FIELDS = (*Work._fields, *Coupling._fields, "scalars", "panel")
 _COUPLING, _SCALARS, _PANEL = map(FIELDS.index, ("T", "scalars", "panel"))
-RHO, DELTA = 1e-8, 1e-9
-"""They regularise the Newton matrix only, not the residuals, so neither moves the solution."""
+DELTA = 1e-9
+"""Like rho, it regularises only the Newton matrix, and so does not move the solution."""
 
 
 class Conic(NamedTuple):
@@ -104,14 +104,12 @@ def _run_cones(conic: Conic, c: Coupling, task: int, length: Any) -> cones.State
 
 
 @step
-def _scale_cones(conic: Conic, w: Work, c: Coupling, length: Any) -> Any:
-    """Return their sum of s'z."""
+def _scale_cones(conic: Conic, w: Work, c: Coupling, length: Any) -> None:
     state = _run_cones(conic, c, cones.SCALE, length)
     for k, i in enumerate(conic.row_at):
         c.of_cones[i] = state.s[k]
     for k, p in enumerate(conic.scaling_at):
         w.K0[p] = -1.0 * state.H[k]
-    return c.cones[cones.GAP]
 
 
 @step
@@ -134,14 +132,14 @@ def _correct_cones(conic: Conic, c: Coupling, target: float, share: Any) -> None
 
 @step
 def _linearise(
-    plan: FactorPlan, border: Border, w: Work, c: Coupling, x: Any, own: Any, of_cones: Any
+    plan: FactorPlan, border: Border, w: Work, c: Coupling, x: Any, rho: float, own: Any
 ) -> None:
-    rho, delta = RHO / own[AT.reach], DELTA * own[AT.reach]
+    reach = own[AT.reach]
     gap, objective, inexactness, primal, dual, usual = coupled.factor_variables(
-        plan, border, w, c, x, rho
+        plan, border, w, c, x, rho / reach
     )
-    of_rows, worst_row = coupled.factor_rows(plan, border, w, c, x, delta, usual)
-    own[AT.gap], own[AT.objective] = gap + of_cones, objective
+    of_rows, worst_row = coupled.factor_rows(plan, border, w, c, x, DELTA * reach, usual)
+    own[AT.gap], own[AT.objective] = gap + c.cones[cones.GAP], objective
     own[AT.inexactness], own[AT.reach] = inexactness + of_rows, 1.0 + usual
     own[AT.primal], own[AT.dual] = larger(primal, worst_row), dual
 
@@ -170,7 +168,10 @@ def compiled() -> Any:
         point: Any,
         target: float,
     ) -> int:
-        """Field k of block b starts at lane places[2k] + b * places[2k + 1] of the memory."""
+        """Field k of block b starts at lane places[2k] + b * places[2k + 1] of the memory.
+
+        `target` is the least price for `START`, rho for `LINEARISE`, and s * z for `CORRECT`.
+        """
         plan, border, x = unchecked(whole_plan), _bare(whole_border), pointer(point)
         lanes, starts = lanes_at(memory, 0), pointer(places)
         for block in range(begin, end):
@@ -185,8 +186,9 @@ def compiled() -> Any:
             elif task == LINEARISE:
                 length = own[AT.primal_length]
                 coupled.advance(plan, w, length, own[AT.dual_length])
-                gap = _scale_cones(conic, w, c, length) if conic.steps else full(0.0)
-                _linearise(plan, border, w, c, x, own, gap)
+                if conic.steps:
+                    _scale_cones(conic, w, c, length)
+                _linearise(plan, border, w, c, x, target, own)
                 coupled.add_to_x(plan, border, c, w.u, weight, c.gradient)
                 coupled.add_complement(plan, border, w, c, weight)
                 panel, slot = (

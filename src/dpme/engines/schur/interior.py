@@ -13,7 +13,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dpme.engines.kernel.passes import DELTA, RHO
+from dpme.engines.kernel.passes import DELTA
 from dpme.engines.schur.first_stage import FirstStage
 from dpme.engines.schur.second_stage import Damping, Lengths, Linearised, Move
 from dpme.engines.two_stage import Figures, TwoStage
@@ -22,6 +22,11 @@ from dpme.model.fields import Array
 Report = Callable[[Array, float], None]
 """Hears each iteration's x and objective, and may raise to stop."""
 
+_LEAST_RHO, _EASING, _HELD_BACK = 1e-8, 0.1, 0.1
+"""rho slows a variable whose cost is below it, as near a tie. So it is cut by the second factor
+while the scenarios' gap is under the third's share of what their residuals may be worth."""
+_HEAVIER, _LIGHTER = 3.0, 2.0
+"""The first stage's barrier gains weight when that stage cuts a step short, and else loses some."""
 _FEASIBLE, _STATIONARY = 2e-8, 1e-7
 _WORTH_JUDGING = 1e3
 """The judge weighs the residuals for itself, so it is shown a point with so many times these."""
@@ -48,15 +53,17 @@ never settle."""
 class _Caution:
     first_price: float
     """Over the first stage's costs, which the scenarios' multipliers must come to balance."""
+    first_rho: float
+    """A smaller one costs degenerate scenarios the accuracy of their normal equations."""
     most_centring: float
     damping: Damping
     patience: int
     """Iterations allowed for the errors to fall by the factor `_PROGRESS`."""
 
 
-_POLYHEDRAL = _Caution(1.0, 0.2, Damping(0.9995, 0.05), 15)
+_POLYHEDRAL = _Caution(1.0, 1e-6, 0.2, Damping(0.9995, 0.05), 15)
 """A few of many scenarios always cut a step short. More care for their sake only slows all."""
-_CONIC = _Caution(30.0, 0.6, Damping(0.99, 0.5), 25)
+_CONIC = _Caution(30.0, _LEAST_RHO, 0.6, Damping(0.99, 0.5), 25)
 """An iterate near a curved boundary can only creep along it, so these stay well inside."""
 
 
@@ -67,7 +74,7 @@ class Scenarios(Protocol):
     degree: int
 
     def start(self, price: float) -> float: ...
-    def linearise(self, x: Array, move: Move) -> Linearised: ...
+    def linearise(self, x: Array, move: Move, rho: float) -> Linearised: ...
     def correct(self, dx: Array, target: float) -> Array: ...
     def complete(self, dx: Array) -> Lengths: ...
     def keep(self) -> None: ...
@@ -85,16 +92,15 @@ def solve(
     price = caution.first_price * np.abs(program.first.c).max(initial=1)
     reach, move, length = second.start(price), Move(0.0, 0.0, caution.damping), 0.5
     # With one scenario's weight, x hugs its bounds and the first steps shrink as 1 / S. With the
-    # weight of all, it stays far inside them until late. The root takes the fewest iterations.
+    # weight of all, it stays far inside them until late. The root is the best to start from.
     weight = 1 / math.sqrt(second.count)
     first = FirstStage(program.first, program.linking_rows, reach, weight * price)
-    degree = max(second.degree + weight * first.degree, 1)
-    best, progress = None, _Progress(caution.patience)
+    best, progress, rho = None, _Progress(caution.patience), caution.first_rho
 
     for iteration in itertools.count():
-        sums = second.linearise(first.border, move)
-        rho, delta = RHO / sums.reach, DELTA * sums.reach
-        figures = sums.figures + first.linearise(sums.gradient, sums.complement, rho, delta)
+        sums = second.linearise(first.border, move, rho)
+        regularisers = _LEAST_RHO / sums.reach, DELTA * sums.reach
+        figures = sums.figures + first.linearise(sums.gradient, sums.complement, *regularisers)
         report(first.x, figures.objective + program.constant)
         allowed = _allowed(figures, program, tol)
         progress.note(figures, allowed)
@@ -107,17 +113,33 @@ def solve(
 
         # The last step's length sets the centring, so predictor and corrector share a pass.
         gap = min((1 - length) ** 2, caution.most_centring) * figures.gap
-        target = max(gap, _LEAST_GAP * allowed) / degree
+        target = max(gap, _LEAST_GAP * allowed) / max(second.degree + weight * first.degree, 1)
         reached = first.direction(sums.pull)
         pull = second.correct(first.d_border, target)
         first.correct(weight * target, min(reached))
-        reached = first.direction(pull)
+        reached, lengths = first.direction(pull), second.complete(first.d_border)
         are_tied = is_conic or (is_quadratic and iteration >= _SEPARATE_STEPS)
         may_lag = not are_tied and figures.gap > _LAST_LAG * allowed
-        move = _move(reached, second.complete(first.d_border), are_tied, may_lag, caution.damping)
+        move = _move(reached, lengths, are_tied, may_lag, caution.damping)
         first.advance(move.primal, move.dual)
         length = min(move.primal, move.dual)
+        rho, weight = (
+            _eased(rho, sums.figures),
+            _reweighed(weight, min(reached), lengths, second.count),
+        )
     return best
+
+
+def _eased(rho: float, figures: Figures) -> float:
+    is_held_back = figures.gap < _HELD_BACK * figures.inexactness
+    return max(_EASING * rho, _LEAST_RHO) if is_held_back else rho
+
+
+def _reweighed(weight: float, reached: float, second: Lengths, count: int) -> float:
+    """It stays between the weight of one scenario and that of all."""
+    if reached < min(second.primal, second.median_dual, 1):
+        return min(_HEAVIER * weight, 1)
+    return max(weight / _LIGHTER, 1 / count)
 
 
 class _Progress:

@@ -125,12 +125,12 @@ class SecondStage:
             blocks.put("u", self._plan.row_at[-conic:], -z)
         return float(self._weight @ reach)
 
-    def linearise(self, x: Array, move: Move) -> Linearised:
+    def linearise(self, x: Array, move: Move, rho: float) -> Linearised:
         """Make the move, and factor."""
         blocks, weight, lengths = self._blocks, self._weight, np.empty((2, len(self._weight)))
         lengths[0], lengths[1] = move.primal, np.minimum(move.damping(self._duals), move.dual)
         blocks.put("scalars", slice(AT.primal_length, AT.dual_length + 1), lengths)
-        sums = blocks.linearise(x)
+        sums = blocks.linearise(x, rho)
         own = blocks.get("scalars", slice(None))
         mean, terms = (own @ weight).tolist(), float(weight @ np.abs(own[AT.objective]))
         errors = mean[AT.inexactness], own[AT.primal].max(), own[AT.dual].max()
