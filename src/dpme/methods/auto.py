@@ -10,6 +10,7 @@ from dpme.methods.accelerated import Accelerated, solve_sampler
 from dpme.methods.branch_and_bound import BRANCH_AND_BOUND
 from dpme.methods.extensive import EXTENSIVE
 from dpme.methods.extensive_integer import EXTENSIVE_INTEGER
+from dpme.methods.integer_master import INTEGER_MASTER
 from dpme.methods.limits import LIMITS
 from dpme.methods.local import LOCAL
 from dpme.methods.multistart import MULTISTART
@@ -26,6 +27,7 @@ ROUTES = (
     LIMITS,
     LOCAL,
     EXTENSIVE_INTEGER,
+    INTEGER_MASTER,
     SEPARABLE,
     BRANCH_AND_BOUND,
     MULTISTART,
