@@ -6,7 +6,7 @@ import numpy as np
 
 from dpme.methods.tree.node import Node, NoProof, Relaxation
 from dpme.methods.tree.program import Scaffold
-from dpme.methods.tree.relaxations import benders, enumeration, mccormick, smooth, vertices
+from dpme.methods.tree.relaxations import benders, enumeration, mccormick, means, smooth, vertices
 from dpme.methods.tree.relaxations.secants import Secants
 from dpme.methods.tree.setting import WIDE, Setting, outer_programs
 from dpme.model.canonical import Second
@@ -18,6 +18,7 @@ from dpme.recourse import questions
 
 RELAXATIONS = (
     benders.CANDIDATE,
+    means.CANDIDATE,
     mccormick.CANDIDATE,
     vertices.CANDIDATE,
     smooth.CANDIDATE,

@@ -99,11 +99,12 @@ class Means(Relaxation):
             )
         return self._seeded(self._surface_of(bilinear, tilt, node), near)
 
-    @staticmethod
-    def _seeded(surface: Surface, x: Array) -> Surface:
-        with suppress(DPMEError):
-            bilinear = surface.bilinear
-            surface.pool.add(bilinear.sweep(x, bilinear.factors(x), surface.tilt.weights).cuts)
+    def _seeded(self, surface: Surface, x: Array) -> Surface:
+        """With the cuts at x for its own costs, and for the least and greatest that there are."""
+        bilinear = surface.bilinear
+        for z in *bilinear.factor_ranges(self.root.lo, self.root.hi), bilinear.factors(x):
+            with suppress(DPMEError):
+                surface.pool.add(bilinear.sweep(x, z, surface.tilt.weights).cuts)
         return surface
 
     def _surface_of(self, bilinear: Bilinear, tilt: Tilt, node: Node) -> Surface:
@@ -118,7 +119,7 @@ class Means(Relaxation):
     def _first_state(self, node: Node, surface: Surface, near: Array) -> State:
         z, M = self._bilinear.factor_ranges(node.lo, node.hi), self._split.M
         u = surface.ranges - z[::-1] @ np.maximum(M, 0).T - z @ np.minimum(M, 0).T
-        return State(surface, u, surface.pool.rows[-self._bilinear.blocks :], near)
+        return State(surface, u, surface.pool.rows[: 3 * self._bilinear.blocks], near)
 
     def _split_by(self, slopes: Array) -> Split:
         bilinear, root, n1 = self._bilinear, self.root, self._bilinear.size

@@ -11,7 +11,7 @@ import numpy as np
 from dpme.model.fields import Array, Index
 
 _DIAGONAL_ROUNDS = 25
-_FLAT = 1e-9
+_FLAT = 1e-11
 """Of the largest eigenvalue, in units of each entry's range."""
 
 
@@ -49,12 +49,6 @@ def _largest_diagonal(H: Array, columns: Index) -> Array:
         inverse = np.linalg.inv(H + ridge)[np.ix_(rest, rest)]
         room = 1 / inverse.diagonal()
         step = room / np.linalg.eigvalsh(inverse * np.sqrt(np.outer(room, room)))[-1] / 2
-        if (
-            step.max() <= 1e3 * ridge[0, 0]
-            or np.linalg.eigvalsh(H - np.diag(np.bincount(rest, step, len(H))))[0]
-            < -ridge[0, 0] * 1e-4
-        ):
-            break
         H[rest, rest] -= step
         a[~is_alone] += step
     return a

@@ -25,6 +25,7 @@ _OF_THE_GAP = 0.01
 """A cut must be broken by this share of the node's gap, over all terms, to be added."""
 _PUSH = 0.25
 """Of a factor's range: how far a second sweep moves z towards cutting off the program's means."""
+_INWARDS = 0.2
 _FARTHEST = 10.0
 """In the factors' ranges: a cost further out would be too large to solve well."""
 _ROUNDS_A_BOUND, _SWEEPS_A_BOUND = 4, 1
@@ -185,7 +186,7 @@ class MeansModel(NodeModel):
         """At the means' multipliers, which the cuts so far explain; and if need be beyond them."""
         lo, hi = self._bilinear.factor_ranges(self._setting.boxed.lo, self._setting.boxed.hi)
         z = np.clip(z, lo - _FARTHEST * (hi - lo), hi + _FARTHEST * (hi - lo))
-        shortfall, means = self.sweep(relaxed, z, threshold)
+        shortfall, means = self.sweep(relaxed, z, threshold, _INWARDS)
         if shortfall > max(threshold, self._least) or means is None:
             return shortfall
         off = (means - self.means(relaxed)) / self._sizes
@@ -195,15 +196,23 @@ class MeansModel(NodeModel):
         z = z + push / (largest[self._bilinear.of_means] + _SAFETY)
         return max(shortfall, self.sweep(relaxed, z, threshold)[0])
 
-    def sweep(self, relaxed: Relaxed, z: Array, threshold: float) -> tuple[float, Array | None]:
-        """Add the cuts at z that a solution breaks. Return their depth in all, and the means."""
+    def sweep(
+        self, relaxed: Relaxed, z: Array, threshold: float, inwards: float = 0.0
+    ) -> tuple[float, Array | None]:
+        """Add the cuts at z that a solution breaks. Return their depth in all, and the means.
+
+        The sweep is so much of the way to the incumbent, which avoids the steep cuts of a boundary.
+        """
+        best, node = self._setting.context.oracle.incumbent, self._node
+        core = relaxed.x if best is None else np.clip(best.x, node.lo, node.hi)
+        x = relaxed.x + inwards * (core - relaxed.x)
         point, levels, means = relaxed.v[self._point], relaxed.v[self._levels], None
         try:
-            priced = self._bilinear.sweep(relaxed.x, z, self._surface.tilt.weights)
+            priced = self._bilinear.sweep(x, z, self._surface.tilt.weights)
             cuts, means = priced.cuts, priced.means
             depth = np.maximum(cuts.height + cuts.gradient @ point - levels, 0).sum()
         except InfeasibleError:
-            cuts, depth = self._bilinear.feasibility_cuts(relaxed.x), np.inf
+            cuts, depth = self._bilinear.feasibility_cuts(x), np.inf
         except (UnboundedError, SweepFailure):  # Such costs need not make sense outside X.
             return 0.0, None
         self._surface.pool.add(cuts)
