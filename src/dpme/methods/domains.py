@@ -37,10 +37,7 @@ def require_defined(context: Context) -> None:
     for function in second.nonlinear_rows, second.nonlinear_costs:
         if function and (box := _ranges(context, program, function)):
             length = max(1, _CHUNK_ENTRIES // function.output.matrix.width // len(first.c))
-            is_shared = not any(
-                len(a.matrix.entries.varying) for s in function.steps for a in s.args
-            )
-            for start in range(0, 1 if is_shared else len(second), length):
+            for start in range(0, 1 if function.has_shared_steps else len(second), length):
                 part = function.take(slice(start, start + length))
                 with suppress(NoEnclosure, RelaxationFailure):
                     _require_steps(context, program, part, box)
@@ -72,7 +69,7 @@ def _ranges(context: Context, program: Program, function: Function) -> Box | Non
 
 
 def _require_steps(context: Context, program: Program, function: Function, box: Box) -> None:
-    enclosed = function.enclosed_arguments(*box, slice(None))
+    enclosed = function.enclosed_arguments(box[0][:, None], box[1][:, None], slice(None))
     for step, args in zip(function.steps, enclosed, strict=False):
         for entry, scenario in _suspects(step, args[0]):
             span, slopes = slice(scenario, scenario + 1), args[0].slopes[entry, :, scenario]

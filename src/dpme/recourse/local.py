@@ -186,6 +186,8 @@ class LocalRecourse(StoredRecourse):
         second, old = rewrite(self._second), self._second
         shape = second.W.height, second.W.width
         units = self.facts.units if second.W is old.W else self._rewritten_units.get(shape)
+        if units and second.T.width > old.T.width:
+            units = units.with_longer_x(second.T.width)
         other = LocalRecourse(self._setup, second, units, self._place, self._numbers)
         self._rewritten_units[shape] = other.facts.units
         return other
@@ -221,7 +223,8 @@ class LocalRecourse(StoredRecourse):
     def _trial(self, count: int) -> Batch:
         """Some subproblems, at a point of the usual size."""
         first, sub = self._setup.model.first, self._subproblems
-        x = np.clip(sub.units.x / 2, first.x_lo, first.x_hi)
+        x = np.ones(len(sub.units.x))
+        x[: len(first.c)] = np.clip(sub.units.x[: len(first.c)] / 2, first.x_lo, first.x_hi)
         return sub.pose(slice(0, min(count, len(self._second))), Query(x)).batch
 
     def _solve_integers(self, query: Query, watch: Watch | None) -> None:

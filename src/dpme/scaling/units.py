@@ -7,7 +7,7 @@ shifts that solution by exactly the same factors, so the scaled problem does not
 Here an infinite size means that there is none to fit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,6 +72,12 @@ class Units:
     """For each entry of x. Its terms are exact, and add nothing to a row's tolerance."""
     has_steep_recourse: bool = False
     """Its value is a power or an exponential, which is resolved even far below `cost`."""
+
+    def with_longer_x(self, size: int) -> "Units":
+        """The added entries get a unit so large that no slope in them passes for noise."""
+        added = (0, size - len(self.x))
+        x = np.pad(self.x, added, constant_values=1e30)
+        return replace(self, x=x, is_integer=np.pad(self.is_integer, added))
 
 
 def _spaced(count: int) -> Index:

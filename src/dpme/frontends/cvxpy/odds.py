@@ -124,5 +124,5 @@ class ScenarioOdds:
         return self._all.entries
 
     def enclosure(self, lo: Array, hi: Array) -> Enclosure:
-        table = self._all.function.enclosure(lo, hi).table
+        table = self._all.function.close_enclosure(lo, hi).table
         return Enclosure(len(table) * table[self._scenarios])

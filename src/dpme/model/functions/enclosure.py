@@ -35,20 +35,20 @@ class Enclosure:
             centre = np.where(is_poor, np.where(np.isfinite(half), lo + half, 0), centre)
             errors = np.where(is_poor, half * _shares(np.abs(slopes) + errors), errors)
             slopes = np.where(is_poor, 0, slopes)
-        return cls._joined(lo, hi, centre, slopes, errors)
+        return cls._packed(lo, hi, centre, slopes, errors)
 
     @classmethod
     def of_box(cls, lo: Array, hi: Array, entries: Index, count: int) -> Enclosure:
         """`count` quantities, of which the first are 1 and x. Only `entries` of x are filled in."""
         k = len(entries)
-        table, lo, hi = np.zeros((count, 3 + 2 * k, 1)), lo[entries], hi[entries]
+        table, lo, hi = np.zeros((count, 3 + 2 * k, lo.shape[1])), lo[entries], hi[entries]
         table[0, :3] = 1
-        table[1 + entries, :3, 0] = np.column_stack([lo, hi, (lo + hi) / 2])
-        table[1 + entries, 3 + np.arange(k), 0] = (hi - lo) / 2
+        table[1 + entries, :3] = np.stack([lo, hi, (lo + hi) / 2], axis=1)
+        table[1 + entries, 3 + np.arange(k)] = (hi - lo) / 2
         return cls(table)
 
     @classmethod
-    def _joined(cls, *parts: Array) -> Enclosure:
+    def _packed(cls, *parts: Array) -> Enclosure:
         count = max(part.shape[2] for part in parts)
         return cls(np.hstack([np.broadcast_to(p, (*p.shape[:2], count)) for p in parts]))
 
@@ -142,6 +142,17 @@ class Enclosure:
             slope * self.slopes,
             np.abs(slope) * self.errors + (above - below) / 2 * _shares(self._deviation()),
         )
+
+    def joined(self, centres: Array, side: int) -> Enclosure:
+        """The whole box's, where B counts its equal parts, which have those centres e."""
+        slopes = side * self.slopes.mean(axis=2, keepdims=True)
+        apart = np.abs(self.slopes - slopes / side) + self.errors
+        offsets = self.centre - _total(slopes * centres)
+        below = (offsets - _total(apart)).min(axis=2, keepdims=True)
+        above = (offsets + _total(apart)).max(axis=2, keepdims=True)
+        errors = (above - below) / 2 * _shares(apart.mean(axis=2, keepdims=True))
+        ends = self.lo.min(axis=2, keepdims=True), self.hi.max(axis=2, keepdims=True)
+        return Enclosure.of(*ends, (below + above) / 2, slopes, errors)
 
     def unless(self, is_unbounded: Array) -> Enclosure:
         """With no bound on some quantities."""

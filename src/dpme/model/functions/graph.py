@@ -22,6 +22,8 @@ from dpme.model.functions.operations import Operation, Slopes
 from dpme.model.matvec import Product, sums
 
 EVERYONE = slice(None)
+_MOST_SIDE, _MOST_PARTS, _PART_NUMBERS = 8, 128, 2**15
+"""Of a box's parts: along an entry, in all, and their numbers. So few cost little more than one."""
 
 
 class Undefined(ModelError):
@@ -112,6 +114,10 @@ class Function:
         used = np.concatenate([each.matrix.cols for each in matrices])
         return np.unique(used[(used > 0) & (used <= self.size)]) - 1
 
+    @cached_property
+    def has_shared_steps(self) -> bool:
+        return not any(len(arg.matrix.entries.varying) for s in self.steps for arg in s.args)
+
     def value(self, z: Array, span: Span = EVERYONE) -> Array:
         """As (entries, B), or as (entries, 1) if no scenario changes it."""
         return self.output(span, self.features(z, span)[0])
@@ -159,11 +165,31 @@ class Function:
 
     def enclosure(self, lo: Array, hi: Array, span: Span = EVERYONE) -> Enclosure:
         """On a box that is finite in `entries`, at those of its points where it is defined."""
-        *_, (found,) = self.enclosed_arguments(lo, hi, span)
+        *_, (found,) = self.enclosed_arguments(lo[:, None], hi[:, None], span)
         return found
 
+    def close_enclosure(self, lo: Array, hi: Array) -> Enclosure:
+        """Of a function that no scenario changes, from those of many parts of the box.
+
+        Its error then nears the function's own distance from a plane, where that of a whole box
+        adds up the errors of all steps.
+        """
+        k, width = len(self.entries), self.output.matrix.width
+        most = min(_MOST_PARTS, _PART_NUMBERS // (width * (3 + 2 * k)))
+        side = min(int(max(most, 1) ** (1 / max(k, 1))), _MOST_SIDE)
+        if side == 1 or not k:
+            return self.enclosure(lo, hi)
+        places = np.zeros((len(lo), side**k))
+        places[self.entries] = np.indices([side] * k).reshape(k, -1)
+        step = np.zeros((len(lo), 1))
+        step[self.entries, 0] = (hi[self.entries] - lo[self.entries]) / side
+        below = lo[:, None] + step * places
+        *_, (parts,) = self.enclosed_arguments(below, below + step, EVERYONE)
+        with np.errstate(all="ignore"):
+            return parts.joined((2 * places[self.entries] + 1) / side - 1, side)
+
     def enclosed_arguments(self, lo: Array, hi: Array, span: Span) -> Iterator[list[Enclosure]]:
-        """Those of each step in turn, and last the output."""
+        """Those of each step in turn, and last the output. The box is (n1, B) or (n1, 1)."""
         table = Enclosure.of_box(lo, hi, self.entries, self.output.matrix.width).table
         for step in self.steps:
             with np.errstate(all="ignore"):

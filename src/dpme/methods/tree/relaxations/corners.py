@@ -26,8 +26,8 @@ Surface = Callable[[Array, Array], Sweep]
 _WEIGHTLESS = 1e-8
 _RAY, _FAR = 1e-6, 4.0
 """In long steps: the shortest ray that counts, and how far along it to sweep."""
-_KEPT_CUTS = 6
-"""Of each corner, for a child: they are too low, but keep its first solutions near the optimum."""
+_KEPT_CUTS = 10
+"""Of each corner, for a child."""
 _KEPT_FAMILIES, _KEPT_FEASIBILITY = 8, 64
 
 
@@ -36,22 +36,22 @@ class Inherited:
     lo: Array
     hi: Array
     """The parent's range of z."""
-    families: list[Array]
-    """Each is (corners, cuts, 1 + n1), of one function that is concave in z."""
+    families: list[list[Array]]
+    """Each has some cuts for each corner, of one function that is concave in z."""
     feasibility: CutRows
 
 
 class _Family:
     """The cuts of one function in a node's program, with a level for each corner."""
 
-    def __init__(self, lifting: Lifting, total: int, cuts: Array) -> None:
+    def __init__(self, lifting: Lifting, total: int, cuts: list[Array]) -> None:
         program, free, self._lifting = lifting.program, np.full(len(cuts), np.inf), lifting
         self.levels = program.add_columns(-free, free, program.unit)
         sums = np.append(1.0, -np.ones(len(cuts)))[None]
         self.row = program.add_rows(np.append(total, self.levels), sums, 0.0, np.inf)[0]
         self._cuts, self._owners = np.empty((0, lifting.width)), np.empty(0, np.intp)
         self._places = np.empty(0, np.intp)
-        self.add(cuts.reshape(-1, lifting.width), np.repeat(np.arange(len(cuts)), cuts.shape[1]))
+        self.add(np.vstack(cuts), np.repeat(np.arange(len(cuts)), [*map(len, cuts)]))
 
     def add(self, cuts: Array, owners: Array) -> None:
         if len(owners):
@@ -65,19 +65,13 @@ class _Family:
     def has_cut(self, corner: int) -> bool:
         return corner in self._owners
 
-    def best(self, dual: Array) -> Array | None:
-        """Of each corner, the active cuts' mean and then the latest. None if one has no cut."""
-        dual = np.append(dual, 0.0)[np.minimum(self._places, len(dual))]
-        counts = np.bincount(self._owners, minlength=len(self.levels))
-        if not counts.all():
-            return None
-        kept = []
-        for k in range(len(self.levels)):
-            cuts, weights = self._cuts[self._owners == k], dual[self._owners == k].clip(0)
-            mean = weights @ cuts / weights.sum() if weights.any() else cuts[-1]
-            latest = np.resize(np.arange(len(cuts))[::-1], min(counts.max(), _KEPT_CUTS))
-            kept.append(cuts[-1:] if counts.max() == 1 else np.vstack([cuts[latest[::-1]], mean]))
-        return np.array(kept)
+    def kept(self, dual: Array) -> list[Array] | None:
+        """Of each corner, the latest cuts and then the active ones. None if one has no cut."""
+        is_active = np.append(dual, 1.0)[np.minimum(self._places, len(dual))] > 0
+        order = np.argsort(is_active, kind="stable")
+        cuts, owners = self._cuts[order], self._owners[order]
+        kept = [cuts[owners == k][-_KEPT_CUTS:] for k in range(len(self.levels))]
+        return kept if all(map(len, kept)) else None
 
 
 class CornerModel(NodeModel):
@@ -109,7 +103,7 @@ class CornerModel(NodeModel):
         if (parent := node.state) is not None:
             mixes = _weights(parent.lo, parent.hi, self._corners)
             for cuts in parent.families:
-                self._add_family(np.tensordot(mixes, cuts, 1))
+                self._add_family([_mixed(cuts, mix, space) for mix in mixes])
             self._feasibility = parent.feasibility
 
     def begin_at(self, x: Array) -> None:
@@ -132,7 +126,7 @@ class CornerModel(NodeModel):
         dual = np.append(relaxed.dual, 1.0)  # A family that came after the last solve stays too.
         active = [family for family in self._families if dual[min(family.row, len(dual) - 1)] > 0]
         chosen = dict.fromkeys([*self._families[-_KEPT_FAMILIES // 2 :], *active])
-        kept = [cuts for family in chosen if (cuts := family.best(relaxed.dual)) is not None]
+        kept = [cuts for family in chosen if (cuts := family.kept(relaxed.dual)) is not None]
         feasibility = self._feasibility[-_KEPT_FEASIBILITY:]
         return Inherited(self._lo, self._hi, kept[-_KEPT_FAMILIES:], feasibility)
 
@@ -140,7 +134,7 @@ class CornerModel(NodeModel):
         """For each entry of z, the variance of the corners that a solution mixes."""
         return (relaxed.x[self._entries] - self._lo) * (self._hi - relaxed.x[self._entries])
 
-    def _add_family(self, cuts: Array) -> None:
+    def _add_family(self, cuts: list[Array]) -> None:
         self._families.append(_Family(self._lifting, self._total[0], cuts))
 
     def _sweep(self, copies: Array, x: Array) -> float:
@@ -148,7 +142,7 @@ class CornerModel(NodeModel):
         if (surface := self._surface_at(x)) is not self._surface:
             self._surface = surface
             if not (self._is_nested and self._families):
-                self._add_family(np.empty((len(self._corners), 0, self._lifting.width)))
+                self._add_family([np.empty((0, self._lifting.width))] * len(self._corners))
         family, total, cuts, owners = self._families[-1], 0.0, [], []
         for k, (corner, copy) in enumerate(zip(self._corners, copies, strict=True)):
             if (point := self._point(copy, x)) is None and family.has_cut(k):
@@ -171,6 +165,17 @@ class CornerModel(NodeModel):
             return self._lifting.point(copy, x)
         length = np.abs(copy[1:] / np.maximum(self._scale, np.abs(x))).max()
         return np.clip(x + _FAR * copy[1:] / length, *self._box) if length > _RAY else None
+
+
+def _mixed(cuts: list[Array], weights: Array, space: Space) -> Array:
+    """Cuts of a point between corners. By concavity any mix of theirs is one, and a mix of cuts
+    with like slopes loses least."""
+    leading, others = cuts[int(weights.argmax())], 1 + space.others
+    mixed = np.zeros_like(leading)
+    for k in np.flatnonzero(weights):
+        apart = (leading[:, None, others] - cuts[k][:, others]) * space.scale[space.others]
+        mixed += weights[k] * cuts[k][np.abs(apart).sum(axis=2).argmin(axis=1)]
+    return mixed
 
 
 def box_corners(lo: Array, hi: Array) -> Array:

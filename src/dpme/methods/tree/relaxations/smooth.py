@@ -1,7 +1,8 @@
 """The relaxation by enclosures, for functions of x in the rows, the cost or the probabilities.
 
-Each node has a recourse of its own, in which those functions are affine (`enclosed.py`, and
-`floors.py` for probabilities). If products of x and y are left, `corners.py` bounds them. All the
+Functions that all scenarios share become variables (`lifted.py`). Otherwise each node has a
+recourse of its own, in which they are affine (`enclosed.py`, and `floors.py` for probabilities).
+If products of x and y are left, `corners.py` bounds them. The
 errors are of second order in the width of the box, so even an optimum inside it is proved.
 """
 
@@ -19,6 +20,7 @@ from dpme.methods.tree.program import Program, Relaxed
 from dpme.methods.tree.relaxations.corners import CornerModel, Surface, box_corners
 from dpme.methods.tree.relaxations.enclosed import Enclosed, Errors, TooWide, in_products
 from dpme.methods.tree.relaxations.floors import Probabilities, Split, least_outcomes
+from dpme.methods.tree.relaxations.lifted import Lifted, TiedSpace, Ties
 from dpme.methods.tree.relaxations.simplices import Space
 from dpme.methods.tree.setting import Candidate, Setting
 from dpme.model.fields import Array
@@ -46,7 +48,11 @@ class Smooth(Relaxation):
         if len(self.in_products) > _MOST_ENTRIES:
             raise NoProof(f"at most {_MOST_ENTRIES} entries of x that multiply y, beside functions")
         self.tilts = structure.has(Feature.RISK) and len(self.in_products) > 0
-        self.is_nested = not (self.tilts or structure.has(*_ENCLOSED_COSTS, *ODDS))
+        self.lifted: Lifted | None = None
+        if recourse.facts.ranks == 1 and Lifted.takes(second := recourse.inspect(lambda s: s)[0]):
+            self.lifted = Lifted(recourse, second)
+        is_exact_in_z = self.lifted or not structure.has(*_ENCLOSED_COSTS, *ODDS)
+        self.is_nested = bool(is_exact_in_z) and not self.tilts
         self.odds, self.moving, self.floors = None, np.empty(0, np.intp), None
         if structure.has(*ODDS):
             self._take_odds(setting)
@@ -74,9 +80,13 @@ class _NodeRecourse:
         self._owner, self._box = owner, (node.lo, node.hi)
         self._weighted: dict[bytes, StoredRecourse] = {}
         self._surface = partial(self.sweep, None)
+        self.slope = np.empty(0)
+        """Of the latest sweep, or of its deepest feasibility cut."""
 
     @cached_property
     def _enclosed(self) -> StoredRecourse:
+        if self._owner.lifted:
+            return self._owner.lifted.recourse
         self._owner.oracle.work += _NODE_WORK + self._owner.recourse.facts.work
         return self._owner.recourse.rewritten(Enclosed(self._box))
 
@@ -99,14 +109,14 @@ class _NodeRecourse:
         if not self._owner.tilts:
             return self._surface
         recourse = self._at(x)
-        sweep = self._owner.oracle.sweep(recourse, Query(x, held=x, checks_rows=False))
+        sweep = self._ask(recourse, x, x)
         if not sweep.is_feasible:
-            return lambda point, held: self._owner.oracle.sweep(recourse, Query(x, held=x))
+            return lambda point, held: _seen_from(point, sweep, x)
         return partial(self.sweep, (recourse.tilted(), sweep.penalty))
 
     def sweep(self, tilt: tuple[StoredRecourse, float] | None, x: Array, z: Array) -> Sweep:
         recourse, penalty = tilt or (self._at(z), 0.0)
-        sweep = self._owner.oracle.sweep(recourse, Query(x, held=z, checks_rows=False))
+        sweep = self._ask(recourse, x, z)
         if tilt:
             sweep = replace(sweep.pooled(), values=np.array([sweep.value - penalty]))
         if self._owner.odds is None or not sweep.is_feasible:
@@ -115,6 +125,14 @@ class _NodeRecourse:
         sweep = sweep.pooled().times(weights.sum())
         rest = split.constant + split.slope @ x - weights @ split.floors
         return replace(sweep, values=sweep.values + rest, gradients=sweep.gradients + split.slope)
+
+    def _ask(self, recourse: StoredRecourse, x: Array, z: Array) -> Sweep:
+        oracle, lifted = self._owner.oracle, self._owner.lifted
+        if lifted is None:
+            return oracle.sweep(recourse, Query(x, held=z, checks_rows=False))
+        sweep = lifted.read(oracle.sweep(recourse, lifted.query(x, z)), x)
+        self.slope = sweep.gradient if sweep.is_feasible else sweep.feasibility_cuts[0].normal
+        return sweep
 
     def _at(self, z: Array) -> StoredRecourse:
         """With the probabilities at z, scaled to a sum of 1."""
@@ -131,28 +149,53 @@ class _NodeRecourse:
         return self._weighted[key]
 
 
+def _seen_from(point: Array, infeasible: Sweep, x: Array) -> Sweep:
+    """The feasibility cuts of a sweep at x, as if it had been at another point."""
+    cuts = infeasible.feasibility_cuts
+    moved = (replace(cut, excess=cut.excess + cut.normal @ (point - x)) for cut in cuts)
+    return replace(infeasible, feasibility_cuts=tuple(moved))
+
+
 class _SmoothModel(NodeModel):
     def __init__(self, owner: Smooth, node: Node, program: Program) -> None:
-        self._owner, self._recourse = owner, (recourse := _NodeRecourse(owner, node))
+        self._owner, self._recourse = owner, _NodeRecourse(owner, node)
         self._proves, self._negligible, self._state = True, 0.0, node.state
-        self._inner = NodeModel()
+        self._inner, self._width = NodeModel(), len(node.lo)
+        self._ties: Ties | None = None
         if owner.floors is not None:
-            program.add_cost(recourse.split.slope, recourse.split.constant)
+            program.add_cost(self._recourse.split.slope, self._recourse.split.constant)
             return
+        try:
+            self._inner = self._open(node, program)
+            self.size = self._inner.size
+        except (TooWide, UnboundedError):
+            self._proves = False
+
+    def _open(self, node: Node, program: Program) -> NodeModel:
+        owner, recourse, space = self._owner, self._recourse, self._owner.space
+        start = np.clip(owner.start, node.lo, node.hi)
+        if owner.lifted:
+            owner.oracle.work += _NODE_WORK
+            self._ties = ties = owner.lifted.ties(node)
+            v = slice(self._width, None)
+            program.add_columns(ties.node.lo[v], ties.node.hi[v], ties.scale)
+            node, space, self._width = ties.node, TiedSpace(space, ties), len(ties.node.lo)
+            start = np.append(start, node.centre[v])
         inner: CornerModel | CutModel
         if owner.odds or len(owner.in_products):
-            inner = CornerModel(owner.space, node, program, recourse.surface_at, owner.is_nested)
+            inner = CornerModel(space, node, program, recourse.surface_at, owner.is_nested)
         else:
-            groups = owner.recourse.facts.groups
-            inner = CutModel(
-                node, program, groups, lambda x: recourse.sweep(None, x, x), Pool(node), False
-            )
-        self._inner, self.size = inner, inner.size
+            groups, sweep = owner.recourse.facts.groups, lambda x: recourse.sweep(None, x, x)
+            inner = CutModel(node, program, groups, sweep, Pool(node), False)
+            if self._ties:
+                rows = self._ties.rows
+                program.add_rows(np.arange(self._width), rows[:, 1:], -rows[:, 0], np.inf)
         if node.state is None:
-            try:
-                inner.begin_at(np.clip(owner.start, node.lo, node.hi))
-            except (TooWide, UnboundedError):
-                self._proves = False
+            inner.begin_at(start)
+        return inner
+
+    def _with_v(self, relaxed: Relaxed) -> Relaxed:
+        return replace(relaxed, x=relaxed.v[: self._width])
 
     @property
     def proves(self) -> bool:
@@ -161,11 +204,11 @@ class _SmoothModel(NodeModel):
 
     def recall(self, relaxed: Relaxed, threshold: float) -> bool:
         self._negligible = threshold
-        return self._inner.recall(relaxed, threshold)
+        return self._inner.recall(self._with_v(relaxed), threshold)
 
     def refine(self, relaxed: Relaxed, threshold: float) -> float:
         try:
-            return self._inner.refine(relaxed, threshold) if self._proves else 0.0
+            return self._inner.refine(self._with_v(relaxed), threshold) if self._proves else 0.0
         except (TooWide, UnboundedError):
             self._proves = False
             return 0.0
@@ -194,9 +237,10 @@ class _SmoothModel(NodeModel):
         if owner.floors is not None:
             errors = self._recourse.split.errors
             return errors if errors.sum() > self._negligible else None
+        point = self._with_v(relaxed).x
         try:
             true = owner.oracle.sweep(owner.recourse, Query(x, checks_rows=False)).value
-            enclosed = self._recourse.sweep(None, x, x).value
+            enclosed = self._recourse.sweep(None, point, point).value
         except (DPMEError, TooWide):
             return np.full(len(x), np.inf)
         errors, of_products = np.zeros(len(x)), 0.0
@@ -209,6 +253,8 @@ class _SmoothModel(NodeModel):
             return None
         if errors.any() and of_products > true - enclosed:
             return errors
+        if self._ties:
+            return np.asarray(np.abs(self._recourse.slope[len(x) :]) @ self._ties.errors)
         question = Errors((node.lo, node.hi), units.cost / units.second_rows, units.y)
         errors = np.sum(owner.recourse.inspect(question), axis=0)
         if owner.odds:
