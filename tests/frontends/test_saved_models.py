@@ -97,6 +97,26 @@ def test_integer_recourse_is_saved(tmp_path):
     assert (loaded.first.integer.tolist(), loaded.scenarios.integer.tolist()) == ([0, 0], [1, 1])
 
 
+def limited(kind):
+    size, short, need = cp.Variable(nonneg=True), cp.Variable(bounds=[0, 9]), cp.Parameter()
+    limit = {
+        "mean": dpme.mean(need * short) <= 0.5 * size,
+        "cvar": dpme.cvar(short, 0.5) <= 1,
+        "chance": dpme.chance(short <= 0.5) >= 0.75,
+    }[kind]
+    stages = cp.Problem(cp.Minimize(size)), cp.Problem(cp.Minimize(short), [size + short >= need])
+    return dpme.TwoStageProblem(*stages, {need: np.arange(1.0, 9)}, across=[limit])
+
+
+@pytest.mark.parametrize("kind", ["mean", "cvar", "chance"])
+def test_constraints_across_the_scenarios_are_saved(kind, tmp_path):
+    problem = limited(kind)
+    loaded = reloaded(problem, tmp_path, 3)
+    for use in lambda each: each, lambda each: each.sample(6, seed=2):
+        optimum = dpme.solve(use(problem)).objective
+        assert dpme.solve(use(loaded)).objective == pytest.approx(optimum, rel=1e-5)
+
+
 def test_a_loaded_model_keeps_its_cones_in_every_use(tmp_path):
     problem = shop(cp.norm, cp.norm)
     loaded = reloaded(problem, tmp_path, 3)

@@ -4,6 +4,7 @@ import pyomo.environ as pyo
 import pytest
 from manual import blocks
 from mpisppy.tests.examples import aircond, apl1p, farmer
+from mpisppy.tests.examples.sizes import sizes
 from mpisppy.utils import sputils
 from pyomo_cases import newsvendor, on_highs
 
@@ -37,6 +38,21 @@ def test_the_textbook_farmer_goes_by_pyomos_names():
 
 def test_apl1p():
     assert_as_its_extensive_form(apl1p.scenario_creator, [f"scen{k}" for k in range(30)])
+
+
+def test_sizes(tmp_path, monkeypatch):
+    """Its package holds the model but not its data, so the creator is pointed at some."""
+    (tmp_path / "SIZES3").mkdir()
+    for number, demands in enumerate(["1 17 2 50 3 9", "1 25 2 75 3 12", "1 33 2 98 3 16"]):
+        (tmp_path / "SIZES3" / f"Scenario{number}.dat").write_text(
+            "param NumSizes := 3; param Capacity := 200; param UnitReductionCost := 0.08;\n"
+            "param UnitProductionCosts := 1 0.75 2 0.8 3 1.1; param SetupCosts := 1 9 2 9 3 9;\n"
+            "param DemandsFirstStage := 1 25 2 75 3 12;\n"
+            f"param DemandsSecondStage := {demands};\n"
+        )
+    monkeypatch.setattr(sizes, "__file__", str(tmp_path / "sizes.py"))
+    names = [f"Scenario{number}" for number in range(3)]
+    assert_as_its_extensive_form(sizes.scenario_creator, names, scenario_count=3)
 
 
 def test_probabilities_and_supplementary_variables_are_read():
