@@ -22,11 +22,12 @@ _BIG = 100.0
 _MARGIN = 1.1
 """Keeps a row that x has opened from binding, where it would only add a degenerate multiplier."""
 _TRIAL_SCENARIOS = 4
+_ALSO_PLAIN = {Feature.PRODUCTS, Feature.SECOND_INTEGERS}
 
 
 def tightened(first: First, second: Second) -> tuple[First, Second]:
     """Both stages, and the integers' bounds rounded inwards."""
-    if not first.integer.any():
+    if not first.integer.any() and second.integer is None:
         return first, second
     lo, hi = rounded(first.x_lo, first.x_hi, first.integer)
     first, box = _tightened_first(replace(first, x_lo=lo, x_hi=hi))
@@ -37,7 +38,7 @@ def tightened(first: First, second: Second) -> tuple[First, Second]:
     # Ranges cost several sweeps' work, so a few scenarios show whether they are of use.
     trial = np.unique(np.linspace(0, len(second) - 1, _TRIAL_SCENARIOS).astype(np.intp))
     some = second.take(trial, second.prob[trial])
-    is_plain = not structure.refusal(CONVEX_RECOURSE - {Feature.SECOND_CONES} | {Feature.PRODUCTS})
+    is_plain = not structure.refusal(CONVEX_RECOURSE - {Feature.SECOND_CONES} | _ALSO_PLAIN)
     if _tightened_second(some, box, first.integer, is_plain) is some:
         return first, second
     return first, _tightened_second(second, box, first.integer, is_plain)
@@ -68,12 +69,15 @@ def _tightened_first(first: First) -> tuple[First, Box]:
 
 def _tightened_second(s: Second, box: Box, integer: Mask, is_plain: bool) -> Second:
     """`is_plain` says that a variable which costs something is never larger than it must be."""
-    if not integer[s.T.cols].any():
+    if not integer[s.T.cols].any() and s.integer is None:
         return s
     every = np.arange(s.q.size)
     lo, hi = implied_ranges(s, box, every)
     if is_plain:
         hi = np.where(np.isin(every, s.D.cols)[:, None], hi, needed_sizes(s, box, every))
+    if s.integer is not None:
+        hi = np.where(s.integer[:, None], np.ceil(hi), hi)
+        s = _tightened_own(s, s.integer, box, (lo, np.maximum(lo, hi)))
     others = np.array(np.broadcast_arrays(*term_ranges(s.W, lo, np.maximum(lo, hi))))
     is_linear = np.arange(s.W.height) < s.W.height - cone_rows(s.cones)
     found = _shrunk(s.T, box, integer, (s.h_lo.columns(), s.h_hi.columns()), others, is_linear)
@@ -81,6 +85,24 @@ def _tightened_second(s: Second, box: Box, integer: Mask, is_plain: bool) -> Sec
         return s
     entries, h_lo, h_hi = map(Vector.from_columns, found)
     return replace(s, T=replace(s.T, entries=entries), h_lo=h_lo, h_hi=h_hi)
+
+
+def _tightened_own(s: Second, integer: Mask, box: Box, ranges: Box) -> Second:
+    """The entries of the integer y, for x in a box and the other y within their ranges."""
+    W, at = s.W, np.flatnonzero(integer[s.W.cols])
+    own = Matrix(W.height, W.width, W.rows[at], W.cols[at], Vector.from_columns(W.entries.part(at)))
+    of_y = term_ranges(W, *(np.where(integer[:, None], 0, end) for end in ranges))
+    of_x = term_ranges(s.T, box[0][:, None], box[1][:, None])
+    others = np.array(np.broadcast_arrays(of_y[0] + of_x[0], of_y[1] + of_x[1]))
+    ends = rounded(s.y_lo.extremes()[0], s.y_hi.extremes()[1], integer)
+    is_linear = np.arange(W.height) < W.height - cone_rows(s.cones)
+    found = _shrunk(own, ends, integer, (s.h_lo.columns(), s.h_hi.columns()), others, is_linear)
+    if found is None:
+        return s
+    entries = np.broadcast_to(W.entries.columns(), (W.nnz, len(s))).copy()
+    entries[at] = found[0]
+    new, h_lo, h_hi = map(Vector.from_columns, (entries, *found[1:]))
+    return replace(s, W=replace(W, entries=new), h_lo=h_lo, h_hi=h_hi)
 
 
 def _shrunk(
