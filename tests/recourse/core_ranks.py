@@ -22,6 +22,12 @@ DEMAND = np.random.default_rng(0).uniform(0, 100, 41)
 RISK = dpme.CVaR(alpha=0.7, weight=0.6)
 
 
+def lots():
+    first = dpme.FirstStage([2.1, 3.2, 6.1], x_hi=1, integer=True)
+    second = dpme.Scenarios([4, 6], [[3, 5]], [[2, 3, 5]], DEMAND[:9, None] / 7, integer=True)
+    return dpme.BilinearProblem(first, second, risk=RISK)
+
+
 def whole_problems():
     return {
         "accelerated": {"problem": dpme.families.power_planning(301, seed=2)},
@@ -34,6 +40,7 @@ def whole_problems():
         },
         "vertices": {"problem": case("cvar_nonconvex", 2).problem, "method": "global"},
         "integers": {"problem": case("integer_cvar", 1).problem},
+        "integer recourse": {"problem": lots()},
         "risk": {"problem": newsvendor(sales(DEMAND), risk=RISK)},
     }
 
