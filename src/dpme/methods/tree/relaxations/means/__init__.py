@@ -33,6 +33,7 @@ _FEW_ENTRIES = 2
 """Simplices close so few entries in a handful of nodes."""
 _STEP = 0.05
 """Of a factor's range, for the slope of the means."""
+_JUST_INSIDE = 0.01
 _ROUNDS_A_STEP, _ACCURACY, _SUBSAMPLE = 20, 1e-7, 12
 _SWEEPS = 10
 """About so many sweeps, with their programs, make one round of narrowing a bound."""
@@ -194,7 +195,7 @@ class Means(Relaxation):
                     return None
                 if surface.is_exact:
                     return model.means(relaxed)
-                shortfall, means = model.sweep(relaxed, z, accuracy)
+                shortfall, means = model.sweep(relaxed, z, accuracy, _JUST_INSIDE)
                 if shortfall <= accuracy:
                     break
         return means

@@ -10,8 +10,10 @@ import numpy as np
 
 from dpme.model.fields import Array, Index
 
-_DIAGONAL_ROUNDS = 25
-_FLAT = 1e-11
+_DIAGONAL_ROUNDS = 12
+_DEFINITE = 1e-6
+"""Of its largest eigenvalue: what M gains on its diagonal, so that it has room to give."""
+_FLAT = 1e-12
 """Of the largest eigenvalue, in units of each entry's range."""
 
 
@@ -28,6 +30,7 @@ class Split:
         scaled = slopes * np.outer(scale[columns], scale[columns])
         values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
         convex = vectors * np.maximum(values, 0) @ vectors.T
+        convex += _DEFINITE * max(values[-1], 0) * np.diag(scaled.any(axis=0))
         H = np.zeros((len(scale), len(scale)))
         H[: len(P), : len(P)] = P / 2 * np.outer(scale[: len(P)], scale[: len(P)])
         H[np.ix_(columns, columns)] += convex
@@ -51,7 +54,8 @@ def _largest_diagonal(H: Array, columns: Index) -> Array:
         step = room / np.linalg.eigvalsh(inverse * np.sqrt(np.outer(room, room)))[-1] / 2
         H[rest, rest] -= step
         a[~is_alone] += step
-    return a
+    is_sound = not len(rest) or np.linalg.eigvalsh(H)[0] >= -2 * ridge[0, 0]
+    return np.where(is_alone | is_sound, np.maximum(a, 0), 0)
 
 
 def _roots(H: Array) -> Array:
