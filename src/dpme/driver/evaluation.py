@@ -63,6 +63,7 @@ class Evaluation:
 
         For a cvxpy constraint it is the `dual_value` that cvxpy gives for that scenario alone.
         For a row of arrays or SMPS it is the derivative of the outcome by the row's bound.
+        Any integers of the second stage are fixed at their optimal values.
 
         Args:
             constraint: A constraint of the second stage. With arrays or SMPS, a row's name or
