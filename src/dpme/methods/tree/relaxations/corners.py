@@ -26,6 +26,7 @@ Surface = Callable[[Array, Array], Sweep]
 _WEIGHTLESS = 1e-8
 _RAY, _FAR = 1e-6, 4.0
 """In long steps: the shortest ray that counts, and how far along it to sweep."""
+_TANGENTS = 3
 _KEPT_CUTS = 10
 """Of each corner, for a child."""
 _KEPT_FAMILIES, _KEPT_FEASIBILITY = 8, 64
@@ -93,6 +94,7 @@ class CornerModel(NodeModel):
         self._scale, self._box = space.scale, (node.lo, node.hi)
         self._corners = box_corners(self._lo, self._hi)
         self._lifting = Lifting(space, self._corners, node, program)
+        self._lifting.bound_squares(_TANGENTS)
         self._total = program.add_columns(np.array([-np.inf]), np.array([np.inf]), program.unit, 1)
         self._feasibility, self._families = CutRows.none(len(node.lo)), list[_Family]()
         self._surface: Surface | None = None

@@ -156,6 +156,19 @@ class Lifting:
             cols, values = [*cols, levels[:, None]], [*values, np.ones((len(rows), 1))]
         return self.program.add_rows(np.hstack(cols), np.hstack(values), 0.0, np.inf)
 
+    def bound_squares(self, count: int) -> None:
+        """Ask that (z_j - a)^2 be at least 0 in terms of mu, at so many points a of each range.
+
+        Where demand falls with the price, revenue holds such a square, which is then nearly exact.
+        """
+        lo, hi = self._corners.min(axis=0), self._corners.max(axis=0)
+        shares = (self._corners - lo)[:, hi > lo] / (hi - lo)[hi > lo]
+        points = np.linspace(0, 1, count + 2)[1:-1, None, None]
+        offsets = (shares.T - points).reshape(-1, len(shares))
+        i, j = np.triu_indices(len(shares))
+        values = offsets[:, i] * offsets[:, j] * np.where(i == j, 1, 2)
+        self.program.add_rows(self._mu[i, j], values, 0.0, np.inf)
+
     def exclude(self, feasibility: CutRows, copies: Array) -> bool:
         """Add the feasibility cuts that some copy breaks. Were there any?"""
         rows = -np.column_stack([feasibility.height, feasibility.gradient])
