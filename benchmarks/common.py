@@ -170,6 +170,11 @@ def describe_machine():
     print(f"{processor()}, {core_count()} cores, Python {platform.python_version()}")
 
 
+def peak_gb():
+    """This process's memory. Unlike getrusage, it does not start from the parent's peak."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
 def in_new_process(script, *arguments, launcher=()):
     """Run a script, and read the JSON that it prints."""
     command = [*launcher, sys.executable, str(Path(__file__).with_name(script))]

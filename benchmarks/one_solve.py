@@ -3,7 +3,8 @@
 import json
 import sys
 import time
-from pathlib import Path
+
+from common import peak_gb
 
 import dpme
 from dpme.certificate.oracle import Oracle
@@ -38,9 +39,7 @@ def measure(problem):
 Oracle.visit = timed_visit
 large = dpme.families.power_planning(scenarios)
 figures = min((measure(large) for _ in range(3)), key=lambda run: run["seconds"])
-# Unlike getrusage, this does not start from the parent's peak.
-status = Path("/proc/self/status").read_text()
-figures["peak_gb"] = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+figures["peak_gb"] = peak_gb()
 measure(dpme.families.power_planning(32))  # So few that a sweep is all overhead.
 if comm is None or comm.rank == 0:
     print(json.dumps(figures | {"exchange": min(sweeps)}))

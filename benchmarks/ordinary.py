@@ -4,13 +4,18 @@ Everything runs on one thread. Our time includes compiling the cvxpy model, and 
 solve alone. Run it on an idle machine. It needs the `dev` extra, and prints Markdown.
 """
 
+import csv
 import inspect
 import json
+import subprocess
+import sys
+import tempfile
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
 import extensive
+import numpy as np
 from common import (
     Run,
     Skip,
@@ -18,6 +23,7 @@ from common import (
     chosen,
     geometric_mean,
     heading,
+    in_new_process,
     outside,
     outside_model,
     parser_for,
@@ -28,9 +34,10 @@ from common import (
     timed_solve,
 )
 from models import MODELS, machine_capacity
-from speed import GAMMA, microseconds, perturb, with_matrices
+from speed import GAMMA, MPIEXEC, microseconds, perturb, with_matrices
 
 import dpme
+from dpme.engines.kernel.symbolic import plan_for
 from dpme.engines.piqp import PiqpEngine
 from dpme.families import power_planning
 
@@ -146,6 +153,22 @@ def smps(options):
         row(name, f"{count:,}", *figures, "not run", "", "")
 
 
+def storm(options):
+    """Its eight scenarios give each right-hand side its values, which are drawn independently."""
+    few = dpme.read_smps(outside(options, "smps/stormG2_8"))
+    count, rows = 16 if options.tiny else 1000, few.scenarios.W.shape[-2]
+    drawn = np.random.default_rng(0).integers(few.scenario_count, size=(count, rows))
+
+    def draw(arrays):
+        del arrays["prob"]
+        for name in "h_lo", "h_hi":
+            values = np.broadcast_to(arrays[name], (few.scenario_count, rows))
+            arrays[name] = np.take_along_axis(values, drawn, axis=0)
+
+    heading("storm, with more scenarios", *COLUMNS)
+    compare(options, "storm", count, partial(with_matrices, few, draw))
+
+
 def capacity(options):
     heading("The capacity LP, with incomplete recourse", *COLUMNS)
     sizes = [(20, 2, 1), (100, 5, 2), (300, 2, 3), (300, 4, 4), (300, 20, 5)]
@@ -172,20 +195,63 @@ def ipopt(options):
         say(f"The geometric mean of the ratios is {geometric_mean(found):.0f} for {method}.")
 
 
+def recorded(options):
+    """Each solve is the first of its process."""
+    count = 50 if options.tiny else 10_000
+    overrides = "experiment=single", f"instance.scenarios={count}", "solver=auto,ipopt"
+    with tempfile.TemporaryDirectory() as folder:
+        for command in ("init", "."), ("study", *overrides, "--", "--cores", "1"):
+            command = [sys.executable, "-m", "dpme", *command]
+            subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        with Path(folder, "results", "default", "runs.csv").open() as file:
+            runs = {(run["seed"], run["solver"]): run for run in csv.DictReader(file)}
+    title = f"Power planning at S = {count:,}, as a study records it"
+    heading(title, "seed", "status", "auto (s)", "IPOPT (s)", "ratio")
+    ratios = []
+    for seed in sorted({seed for seed, _ in runs}):
+        ours, theirs = (float(runs[seed, name]["solver_seconds"]) for name in ("auto", "ipopt"))
+        ratios.append(theirs / ours)
+        row(
+            seed, runs[seed, "auto"]["status"], f"{ours:.3f}", f"{theirs:.1f}", f"{ratios[-1]:.0f}x"
+        )
+    say(f"The geometric mean of the ratios is {geometric_mean(ratios):.0f}.")
+
+
 def envelope(options):
-    count = 200 if options.tiny else 100_000
-    problem = with_matrices(power_planning(count), perturb)
-    call = partial(dpme.envelope, problem, problem.start, GAMMA, threads=1)
-    ours = 1e6 * best_seconds({"envelope": call}, repeats=3)["envelope"] / count
-    some = min(count, 2000)
+    some = 200 if options.tiny else 2000
     fewer = with_matrices(power_planning(some), perturb)
-    theirs = microseconds(fewer, [PiqpEngine(1e-8)], some, repeats=3)["piqp"]
-    title = f"Power planning at S = {count:,}, W perturbed: microseconds a scenario"
-    heading(title, "a whole call of envelope", "a reused PIQP model", "ratio")
-    row(f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}x")
+    title = "Power planning, W perturbed: microseconds a scenario"
+    heading(title, "S", "a first call of envelope", "a reused PIQP model", "ratio")
+    for count in (some,) if options.tiny else (10_000, 100_000):
+        seconds = []
+        for seed in 1, 2, 3:
+            problem = with_matrices(power_planning(count, seed), perturb)
+            plan_for.cache_clear()
+            call = partial(dpme.envelope, problem, problem.start, GAMMA, threads=1)
+            seconds.append(best_seconds({"envelope": call}, repeats=1)["envelope"])
+        ours = 1e6 * min(seconds) / count
+        theirs = microseconds(fewer, [PiqpEngine(1e-8)], some, repeats=3)["piqp"]
+        row(f"{count:,}", f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}x")
 
 
-SECTIONS = convex, tenfold, smps, capacity, ipopt, envelope
+def ranks(options):
+    """In transport each rank is given only its share. Memory is what the solve adds to a rank."""
+    columns = "problem", "S", "status", "1 rank (s)", "2 ranks (s)", "speed-up"
+    heading("The interior-point run on MPI ranks", *columns, "objectives differ by", "GB a rank")
+    counts = {"transport": 20_000, "crops": 30_000, "rendezvous": 15_000}
+    for name in chosen(counts, options):
+        count = counts[name] // (20 if options.tiny else 1)
+        one, two = (
+            in_new_process("on_ranks.py", name, count, launcher=[*MPIEXEC, "-n", size])
+            for size in "12"
+        )
+        times = f"{one['seconds']:.2f}", f"{two['seconds']:.2f}"
+        ratio, error = one["seconds"] / two["seconds"], abs(two["objective"] / one["objective"] - 1)
+        memory = f"{one['gb']:.2f}, {two['gb']:.2f}"
+        row(name, f"{count:,}", two["status"], *times, f"{ratio:.2f}x", f"{error:.0e}", memory)
+
+
+SECTIONS = convex, tenfold, smps, storm, capacity, ipopt, recorded, envelope, ranks
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, SECTIONS)
