@@ -3,6 +3,7 @@
 import shutil
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from dpme.study.planning import sources
 from dpme.study.planning.planner import make_plan
 from dpme.study.running import runs
 
+STALL = Path(__file__).parents[1] / "smps" / "stall"
 pytestmark = pytest.mark.usefixtures("project")
 
 SINGLE = "experiment=single "
@@ -64,6 +66,8 @@ def test_every_file_that_a_run_executes_is_in_its_key():
         called.add(frame.f_code.co_filename)
 
     for cell in [cell for cell in plan.cells if not cell.excuse and cell.solver != "gurobi"]:
+        if cell.solver.startswith(("highs", "clarabel")):  # They take only convex problems.
+            cell = replace(cell, instance={"_target_": "dpme.read_smps", "path": str(STALL)})
         called.clear()
         tracer = sys.gettrace()
         sys.settrace(note), threading.settrace(note)
