@@ -1,12 +1,10 @@
-"""The extensive form of a convex problem, and its solve by Clarabel, HiGHS or SCIP on one thread.
+"""The extensive form of a convex problem, and its solve by Clarabel or HiGHS on one thread.
 
 A cvxpy model's comes from cvxpy's own canonical form, and so owes nothing to dpme's lowering.
 """
 
-import tempfile
 import time
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import clarabel
 import cvxpy as cp
@@ -203,31 +201,3 @@ def with_highs(program, seconds, **options):
     status = highs.modelStatusToString(highs.getModelStatus())
     values = program.sign * info.objective_function_value, program.sign * info.mip_dual_bound
     return Run("converged" if status == "Optimal" else status, seconds, *values, info.mip_gap)
-
-
-def in_scip(program):
-    """SCIP's model of the linear part, and its variables in order."""
-    import pyscipopt
-
-    model = pyscipopt.Model()
-    model.hideOutput()
-    with tempfile.TemporaryDirectory() as folder:
-        _in_highs(program).writeModel(path := str(Path(folder, "linear.mps")))
-        model.readProblem(path)
-    return model, sorted(model.getVars(), key=lambda variable: int(variable.name[1:]))
-
-
-def with_scip(model, sign, seconds):
-    model.setParams({"limits/time": seconds, "limits/gap": GAP})
-    with tempfile.TemporaryDirectory() as folder:
-        # The METIS ordering in SCIP's Ipopt corrupts the heap on large models (scipopt/scip#211).
-        (path := Path(folder, "ipopt.opt")).write_text("mumps_pivot_order 6\n")
-        model.setParam("nlpi/ipopt/optfile", str(path))
-        began = time.perf_counter()
-        model.optimize()
-    seconds, best, bound = time.perf_counter() - began, model.getPrimalbound(), model.getDualbound()
-    status = "converged" if model.getStatus() in ("optimal", "gaplimit") else model.getStatus()
-    if not model.getNSols():
-        return Run(status, seconds, bound=sign * bound)
-    gap = abs(best - bound) / abs(best) if abs(bound) < 1e19 else np.inf
-    return Run(status, seconds, sign * best, sign * bound, gap)

@@ -7,7 +7,6 @@ It needs the `dev` extra, and prints Markdown.
 import json
 from functools import partial
 
-import extensive
 import numpy as np
 import random_cases
 import scipy.sparse as sp
@@ -107,24 +106,6 @@ def facilities(options):
         row(name, *run.checked_cells(line["optimum"]), line["seconds"])
 
 
-def rivals(options):
-    problems = json.loads(outside(options, "integer/facilities.json").read_text())
-    count = 3 if options.tiny else 1000
-    title = f"Facility location at S = {count:,}: the extensive form gets 10 times our time"
-    heading(title, "problem", "solver", *RUN_COLUMNS)
-    for name in chosen(problems, options):
-        problem = _facility(problems[name], count, seed=1)
-        ours = timed_solve(problem, time_limit=2 if options.tiny else 300)
-        row(name, "dpme", *ours.cells())
-        if not ours.proves():
-            continue
-        program, limit = extensive.of_arrays(problem), 10 * ours.seconds
-        highs = extensive.with_highs(program, limit)
-        row(name, "HiGHS", *highs.cells())
-        scip = extensive.with_scip(extensive.in_scip(program)[0], program.sign, limit)
-        row(name, "SCIP", *scip.cells())
-
-
 def random(options):
     cases = random_cases.global_cases
     kinds = cases.INTEGER + cases.RISK + cases.BOTH
@@ -220,7 +201,7 @@ def smooth(options):
         row(name, *run.cells(), f"{value:.8g}", f"{best:.8g}")
 
 
-SECTIONS = public, large_networks, facilities, rivals, random, smooth
+SECTIONS = public, large_networks, facilities, random, smooth
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, SECTIONS)

@@ -6,21 +6,16 @@ Markdown.
 
 import json
 from collections import Counter
-from dataclasses import replace
 from functools import partial
 from itertools import product
 
 import cvxpy as cp
-import extensive
 import numba
 import numpy as np
-import pyscipopt
 import random_cases
-import scipy.sparse as sp
 from common import (
     CHECKED_COLUMNS,
     RUN_COLUMNS,
-    Skip,
     chosen,
     heading,
     outside,
@@ -194,69 +189,10 @@ def random(options):
     random_cases.check(options, random_cases.global_cases.NONCONVEX, 500)
 
 
-def _scip_model(problem, form):
-    """The extensive form, in which the products x_j y_k are gathered in one of these ways.
-
-    "summed" has one product for each entry of x, which gives the smallest relaxation. "by scenario"
-    has one in each scenario too, and "termwise" has them all, which gives the tightest. "binary"
-    is for interdiction, where whole attacks are optimal: Cormican, Morton and Wood's linear form.
-    """
-    program, n1, n2 = extensive.of_arrays(problem), len(problem.first.c), problem.scenarios.q.size
-    integer = (np.arange(len(program.c)) < n1) & (form == "binary")
-    linear = replace(program, P=sp.csc_array(program.P.shape), integer=integer)
-    (model, v), terms, groups = extensive.in_scip(linear), program.P.tocoo(), {}
-    for j, k, value in zip(terms.row, terms.col, terms.data.tolist(), strict=True):
-        part = {"summed": 0, "termwise": k}.get(form, (k - n1) // n2)
-        groups.setdefault((j, part), []).append((value, v[k]))
-    products = []
-    for (j, _), group in groups.items():
-        if form == "binary":
-            saved = model.addVar(ub=1, obj=group[0][0])
-            model.addCons(saved <= v[j])
-            model.addCons(saved <= pyscipopt.quicksum(y for _, y in group))
-        elif form == "termwise":
-            products.append(group[0][0] * v[j] * group[0][1])
-        else:
-            factor = model.addVar(lb=None)
-            model.addCons(factor == pyscipopt.quicksum(value * y for value, y in group))
-            products.append(v[j] * factor)
-    if products:
-        model.addCons(model.addVar(lb=None, obj=1) >= pyscipopt.quicksum(products))
-    return model
-
-
-def scip(options):
-    count, forms = 5 if options.tiny else 300, ("summed", "by scenario", "termwise")
-    families = {
-        "power planning": (power_planning(count), forms),
-        "interdiction, 5 x 5": (interdiction(count), ("binary", "summed", "by scenario")),
-    }
-    try:
-        build = outside_model(options, "dense_bilinear")["build"]
-        families["dense, 4 entries"] = build(n=4, S=count), forms
-    except Skip as reason:
-        say(f"The dense family is left out, as {reason}.")
-    title = f"Against SCIP on the extensive form at S = {count}, which gets 100 times our time"
-    heading(title, "family", "solver", *RUN_COLUMNS, "ratio")
-    for name in chosen(families, options):
-        problem, forms = families[name]
-        ours = quickest(partial(timed_solve, problem, "global", time_limit=_limit(options, 30)))
-        row(name, "global", *ours.cells(), "")
-        limit = min(100 * ours.seconds, _limit(options, options.scip_limit))
-        for form in forms:
-            run = extensive.with_scip(_scip_model(problem, form), 1, limit)
-            ratio = (
-                f"{'' if run.status == 'converged' else 'over '}{run.seconds / ours.seconds:.0f}x"
-            )
-            row(name, f"SCIP, {form}", *run.cells(), ratio)
-            limit = min(limit, run.seconds)
-
-
 SECTIONS = public, small_grids, large_grids, hard_grids, power
-SECTIONS += dense, small_models, full_models, random, scip
+SECTIONS += dense, small_models, full_models, random
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, SECTIONS)
     parser.add_argument("--seed", type=int, default=0, help="the random problems' first seed")
-    parser.add_argument("--scip-limit", type=float, default=300.0, help="for any one solve")
     run_sections(parser, SECTIONS)

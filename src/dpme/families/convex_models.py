@@ -1,11 +1,19 @@
 """Ordinary convex models, as users write them in cvxpy. Each draws S scenarios."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from numpy.random import Generator
 
-from dpme.frontends.cvxpy.problem import TwoStageProblem
 from dpme.model.fields import Array
+
+Arguments = dict[str, Any]
+"""Those of `TwoStageProblem`."""
+
+
+def _arguments(first: cp.Problem, second: cp.Problem, scenarios: dict[Any, Any]) -> Arguments:
+    return {"first_stage": first, "second_stage": second, "scenarios": scenarios}
 
 
 def _ring_with_chords(rng: Generator, nodes: int, chords: int) -> Array:
@@ -15,9 +23,7 @@ def _ring_with_chords(rng: Generator, nodes: int, chords: int) -> Array:
     return np.eye(nodes)[:, tails] - np.eye(nodes)[:, (tails + steps) % nodes]
 
 
-def network_capacity(
-    S: int, rng: Generator, nodes: int = 10, commodities: int = 5
-) -> TwoStageProblem:
+def network_capacity(S: int, rng: Generator, nodes: int = 10, commodities: int = 5) -> Arguments:
     """Lease link capacity, then route several commodities or drop their traffic."""
     edges = _ring_with_chords(rng, nodes, 8)
     links = edges.shape[1]
@@ -30,16 +36,14 @@ def network_capacity(
     dropped, traffic = cp.Variable(commodities, nonneg=True), cp.Parameter(commodities)
     load = cp.sum(forward + back, axis=1)
     routing = [edges @ (forward - back) == pairs @ cp.diag(traffic - dropped), load <= leased]
-    return TwoStageProblem(
+    return _arguments(
         cp.Problem(cp.Minimize(length @ leased)),
         cp.Problem(cp.Minimize(0.1 * length @ load + 40 * cp.sum(dropped)), routing),
         {traffic: rng.gamma(3, rng.uniform(5, 30, commodities), (S, commodities))},
     )
 
 
-def dispatch(
-    S: int, rng: Generator, buses: int = 24, units: int = 12, farms: int = 4
-) -> TwoStageProblem:
+def dispatch(S: int, rng: Generator, buses: int = 24, units: int = 12, farms: int = 4) -> Arguments:
     """Schedule energy and reserves, then redispatch a DC network around wind and load (MW, $/h)."""
     lines = _ring_with_chords(rng, buses, 12)
     susceptance, rating = rng.uniform([[300], [150]], [[1500], [400]], (2, lines.shape[1]))
@@ -58,14 +62,14 @@ def dispatch(
     grid += [output <= planned + up, output >= planned - down]
     fuel = linear @ output + quadratic @ cp.square(output)
     loads = rng.uniform(60, 140, buses) * rng.normal(1, 0.06, (S, 1))
-    return TwoStageProblem(
+    return _arguments(
         cp.Problem(cp.Minimize(0.25 * linear @ up + 0.1 * linear @ down), schedule),
         cp.Problem(cp.Minimize(fuel + 3000 * cp.sum(shed)), grid),
         {load: loads * rng.normal(1, 0.03, (S, buses)), wind: 200 * rng.beta(2, 3, (S, farms))},
     )
 
 
-def crops(S: int, rng: Generator, fields: int = 6, kinds: int = 10) -> TwoStageProblem:
+def crops(S: int, rng: Generator, fields: int = 6, kinds: int = 10) -> Arguments:
     """Plant fields, then feed the herd, and sell within and beyond quotas at random prices."""
     hectares, soil = rng.uniform(40, 120, fields), rng.uniform(0.7, 1.3, (fields, kinds))
     tonnes, energy = rng.uniform(2, 9, kinds), rng.uniform(0.6, 1.4, kinds)
@@ -80,7 +84,7 @@ def crops(S: int, rng: Generator, fields: int = 6, kinds: int = 10) -> TwoStageP
     use = [sold + dumped + fed <= cp.multiply(harvest, grown) + bought, sold <= 45 * tonnes]
     use += [energy @ fed >= 600, fed <= 0.3 * cp.sum(fed)]
     weather = rng.lognormal(0, 0.2, (S, 1)) * rng.lognormal(0, 0.15, (S, kinds))
-    return TwoStageProblem(
+    return _arguments(
         cp.Problem(cp.Maximize(-cp.sum(planted @ rng.uniform(350, 600, kinds))), land),
         cp.Problem(cp.Maximize(market @ (sold + 0.4 * dumped - 1.3 * bought)), use),
         {
@@ -92,7 +96,7 @@ def crops(S: int, rng: Generator, fields: int = 6, kinds: int = 10) -> TwoStageP
 
 def blending(
     S: int, rng: Generator, ores: int = 10, products: int = 4, elements: int = 4
-) -> TwoStageProblem:
+) -> Arguments:
     """Contract ores whose assays are random, then blend them to specification."""
     assay = rng.uniform(0.2, 3, (elements, ores))
     limit = rng.uniform(1.3, 1.9, (elements, products))
@@ -105,7 +109,7 @@ def blending(
     recipe = [cp.sum(blend, axis=1) <= contract + spot, made <= orders]
     recipe += [impurity @ blend[:, k] <= limit[:, k] * made[k] for k in range(products)]
     revenue = rng.uniform(140, 190, products) @ made
-    return TwoStageProblem(
+    return _arguments(
         cp.Problem(cp.Maximize(-cost @ contract)),
         cp.Problem(cp.Maximize(revenue - 1.4 * cost @ spot), recipe),
         {
@@ -115,7 +119,7 @@ def blending(
     )
 
 
-def staffing(S: int, rng: Generator, hours: int = 24, wards: int = 3) -> TwoStageProblem:
+def staffing(S: int, rng: Generator, hours: int = 24, wards: int = 3) -> Arguments:
     """Roster eight-hour shifts for each ward and a float pool, then cover the day's work."""
     starts = np.arange(0, hours, 2)
     on_duty = 1.0 * ((np.arange(hours)[:, None] - starts) % hours < 8)
@@ -129,28 +133,28 @@ def staffing(S: int, rng: Generator, hours: int = 24, wards: int = 3) -> TwoStag
     cover = [on_duty @ rostered + 0.9 * sent + agency >= work]
     cover += [cp.sum(sent, axis=1) <= on_duty @ floating]
     census = rng.uniform(8, 20, wards) * rng.lognormal(0, 0.2, (S, 1, wards))
-    return TwoStageProblem(
+    return _arguments(
         cp.Problem(cp.Minimize(cp.sum(wage @ rostered) + 1.1 * wage @ floating)),
         cp.Problem(cp.Minimize(95 * cp.sum(agency)), cover),
         {work: rng.poisson(peak * census)},
     )
 
 
-def index_tracking(S: int, rng: Generator, stocks: int = 60) -> TwoStageProblem:
+def index_tracking(S: int, rng: Generator, stocks: int = 60) -> Arguments:
     """Hold some of an index's stocks, with a Huber loss on the tracking error, in percent."""
     factors = rng.standard_t(4, (S, 3)) @ rng.normal(0.5, 0.4, (3, 3 * stocks))
     returns = factors + rng.standard_t(4, (S, 3 * stocks)) * rng.uniform(0.5, 2, 3 * stocks)
 
     held, day, index = cp.Variable(stocks, nonneg=True), cp.Parameter(stocks), cp.Parameter()
     turnover = cp.norm1(held - rng.dirichlet(np.ones(stocks)))
-    return TwoStageProblem(
+    return _arguments(
         cp.Problem(cp.Minimize(0.01 * turnover), [cp.sum(held) == 1, held <= 0.08]),
         cp.Problem(cp.Minimize(cp.huber(day @ held - index, 0.3))),
         {day: returns[:, :stocks], index: returns @ rng.dirichlet(np.ones(3 * stocks))},
     )
 
 
-def inventory(S: int, rng: Generator, items: int = 4, weeks: int = 12) -> TwoStageProblem:
+def inventory(S: int, rng: Generator, items: int = 4, weeks: int = 12) -> Arguments:
     """Fix a production plan, then carry stock, run overtime or backlog orders week by week."""
     hours, value = rng.uniform(0.5, 2, items), rng.uniform(20, 80, items)
     season = 1 + 0.4 * np.sin(2 * np.pi * np.arange(weeks) / weeks)
@@ -167,14 +171,14 @@ def inventory(S: int, rng: Generator, items: int = 4, weeks: int = 12) -> TwoSta
         balance += [hours @ extra[:, t] <= 0.15 * capacity]
         cost += value @ (1.4 * extra[:, t] + 0.02 * stock[:, t] + 0.25 * backlog[:, t])
     trend = np.exp(np.cumsum(rng.normal(0, 0.07, (S, items, weeks)), axis=2))
-    return TwoStageProblem(
+    return _arguments(
         cp.Problem(cp.Minimize(cp.sum(value @ plan)), [hours @ plan <= capacity]),
         cp.Problem(cp.Minimize(cost + 2 * value @ backlog[:, -1]), balance),
         {demand: rng.poisson(mean * trend)},
     )
 
 
-def relief(S: int, rng: Generator, depots: int = 10, towns: int = 16) -> TwoStageProblem:
+def relief(S: int, rng: Generator, depots: int = 10, towns: int = 16) -> Arguments:
     """Preposition supplies that a storm may spoil. Each town must get 60% of its need."""
     depot_at, town_at, eye = (rng.uniform(0, 500, (n, 2)) for n in (depots, towns, S))
 
@@ -189,7 +193,7 @@ def relief(S: int, rng: Generator, depots: int = 10, towns: int = 16) -> TwoStag
     delivery = [np.eye(depots)[:, origin] @ shipped <= cp.multiply(intact, stored)]
     delivery += [np.eye(towns)[:, destination] @ shipped + unmet == need, unmet <= 0.4 * need]
     strength = rng.uniform(0.3, 1, (S, 1))
-    return TwoStageProblem(
+    return _arguments(
         cp.Problem(cp.Minimize(rng.uniform(40, 70, depots) @ stored)),
         cp.Problem(
             cp.Minimize(0.3 * km[origin, destination] @ shipped + 900 * cp.sum(unmet)), delivery
@@ -201,7 +205,7 @@ def relief(S: int, rng: Generator, depots: int = 10, towns: int = 16) -> TwoStag
     )
 
 
-def rendezvous(S: int, rng: Generator, bases: int = 4, calls: int = 5) -> TwoStageProblem:
+def rendezvous(S: int, rng: Generator, bases: int = 4, calls: int = 5) -> Arguments:
     """Site drone bases in the plane. A van then drives from each to launch at its calls."""
     centres = rng.uniform(0, 40, (bases, 1, 2))
     site, launch = cp.Variable((bases, 2)), cp.Variable((bases, 2))
@@ -211,7 +215,7 @@ def rendezvous(S: int, rng: Generator, bases: int = 4, calls: int = 5) -> TwoSta
     )
     driven = cp.norm(launch - site, axis=1)
     scatter = rng.normal(0, 4, (S, bases, 1, 2)) + rng.normal(0, 2, (S, bases, calls, 2))
-    return TwoStageProblem(
+    return _arguments(
         cp.Problem(cp.Minimize(0.5 * cp.sum(cp.norm(site[1:] - site[:-1], axis=1)))),
         cp.Problem(cp.Minimize(flights + 1.5 * cp.sum(driven)), [cp.sum(driven) <= 12]),
         {where[b]: centres[b] + scatter[:, b] for b in range(bases)},

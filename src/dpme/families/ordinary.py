@@ -12,7 +12,7 @@ from dpme.support.settings import require_count, require_positive
 if TYPE_CHECKING:
     from dpme.frontends.cvxpy.problem import TwoStageProblem
 
-_SCENARIOS = {
+SCENARIOS = {
     "network_capacity": 250,
     "dispatch": 500,
     "crops": 1500,
@@ -38,13 +38,13 @@ def convex(
             `inventory`, `relief` or `rendezvous`.
         scale: Multiplies the default number of scenarios.
     """
-    if not isinstance(model, str) or model not in _SCENARIOS:
-        raise ModelError(f"model is {model!r}, but must be one of {', '.join(_SCENARIOS)}.")
+    if not isinstance(model, str) or model not in SCENARIOS:
+        raise ModelError(f"model is {model!r}, but must be one of {', '.join(SCENARIOS)}.")
     require_positive("scale", scale)
-    scenarios = max(1, round(scale * _SCENARIOS[model])) if scenarios is None else scenarios
+    scenarios = max(1, round(scale * SCENARIOS[model])) if scenarios is None else scenarios
     require_count("scenarios", scenarios)
     require_count("seed", seed, least=0)
     from dpme.families import convex_models
+    from dpme.frontends.cvxpy.problem import TwoStageProblem
 
-    problem: TwoStageProblem = getattr(convex_models, model)(scenarios, np.random.default_rng(seed))
-    return problem
+    return TwoStageProblem(**getattr(convex_models, model)(scenarios, np.random.default_rng(seed)))
