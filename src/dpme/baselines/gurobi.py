@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from dpme.baselines import equivalent
-from dpme.baselines.progress import Progress, infeasible, refusal, unbounded
+from dpme.baselines.library import Baseline
+from dpme.baselines.progress import Progress, infeasible, unbounded
 from dpme.engines.gurobi import explaining_errors, open_environment
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Vector
 from dpme.model.structure import ARRAY_FORM
-from dpme.protocol import Builtin, Outcome
+from dpme.protocol import Outcome
 from dpme.protocol.context import Context, Stop, Traits
 from dpme.support.settings import require_positive
 
@@ -22,7 +23,7 @@ _BUNDLED_VARIABLES = 2000
 
 
 @dataclass(frozen=True)
-class Gurobi(Builtin):
+class Gurobi(Baseline):
     """A global solve by Gurobi, which also takes integers.
 
     Args:
@@ -39,15 +40,10 @@ class Gurobi(Builtin):
     def name(self) -> str:
         return "gurobi"
 
-    def unavailable(self) -> str | None:
-        """Why this solver cannot run here, or None. A size limit shows only in `run`."""
-        return refusal(self._prepare)
-
     def _traits(self) -> Traits:
         return Traits(publishes_claim=True, prepare=self._prepare)
 
     def _prepare(self) -> None:
-        """Load the solver and check its licence, so that a timed run need not."""
         open_environment().dispose()
 
     def _solve(self, run: Context) -> Outcome:

@@ -12,12 +12,13 @@ from typing import Any, Literal
 import numpy as np
 
 from dpme.baselines import equivalent
+from dpme.baselines.library import Baseline
 from dpme.baselines.objective import Objective
-from dpme.baselines.progress import Progress, infeasible, refusal, unbounded
+from dpme.baselines.progress import Progress, infeasible, unbounded
 from dpme.errors import ModelError, SolverUnavailableError
 from dpme.model.fields import Array, Index
-from dpme.protocol import Builtin, Outcome
-from dpme.protocol.context import Context, Stop, Traits
+from dpme.protocol import Outcome
+from dpme.protocol.context import Context, Stop
 from dpme.support.memory import OutOfMemoryError
 from dpme.support.settings import require_count
 
@@ -34,7 +35,7 @@ _VARIANTS = {  # the algorithm, and the relative and absolute KKT tolerances
 
 
 @dataclass(frozen=True)
-class Knitro(Builtin):
+class Knitro(Baseline):
     """A local solve by Knitro, with the paper's settings.
 
     Args:
@@ -45,6 +46,7 @@ class Knitro(Builtin):
 
     variant: Literal["direct", "cg-1", "cg-2"] = "direct"
     max_iterations: int = 10_000
+    _takes_integers = False
 
     def __post_init__(self) -> None:
         if self.variant not in list(_VARIANTS):
@@ -55,15 +57,7 @@ class Knitro(Builtin):
     def name(self) -> str:
         return f"knitro-{self.variant}"
 
-    def unavailable(self) -> str | None:
-        """Why this solver cannot run here, or None."""
-        return refusal(self._prepare)
-
-    def _traits(self) -> Traits:
-        return Traits(takes_integers=False, prepare=self._prepare)
-
     def _prepare(self) -> None:
-        """Load the solver and check its licence, so that a timed run need not."""
         with _licensed():
             pass
 

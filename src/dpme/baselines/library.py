@@ -1,20 +1,39 @@
-"""What the baselines that pass their options through to a library have in common."""
+"""What the baselines have in common: a library to load, and options to pass to it."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, ClassVar
 
-from dpme.baselines.progress import refusal
 from dpme.errors import ModelError, SolverUnavailableError
 from dpme.protocol import Builtin
 from dpme.protocol.context import Traits
 
 
+class Baseline(Builtin):
+    _takes_integers: ClassVar[bool] = True
+
+    def unavailable(self) -> str | None:
+        """Why this solver cannot run here, or None. A licence's size limit shows only in `run`."""
+        try:
+            self._prepare()
+        except SolverUnavailableError as error:
+            return str(error)
+        return None
+
+    def _traits(self) -> Traits:
+        return Traits(takes_integers=self._takes_integers, prepare=self._prepare)
+
+    @abstractmethod
+    def _prepare(self) -> None:
+        """Load the solver and check its licence, so that a timed run need not."""
+
+
 @dataclass(frozen=True)
-class Library(Builtin):
+class Library(Baseline):
     options: Mapping[str, float | str] = field(default_factory=dict, hash=False)
     _title: ClassVar[str]
     _package: ClassVar[str]
@@ -25,13 +44,6 @@ class Library(Builtin):
     @property
     def name(self) -> str:
         return self._title.lower()
-
-    def unavailable(self) -> str | None:
-        """Why this solver cannot run here, or None."""
-        return refusal(self._prepare)
-
-    def _traits(self) -> Traits:
-        return Traits(prepare=self._prepare)
 
     def _prepare(self) -> None:
         try:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from dpme.errors import InfeasibleError, SolverUnavailableError, UnboundedError
+from dpme.errors import InfeasibleError, UnboundedError
 from dpme.master.region import Region
 from dpme.model.fields import Array
 from dpme.protocol import Outcome
@@ -93,15 +93,6 @@ def inside(region: Region, x: Array) -> Array:
 def _rounded(region: Region, x: Array) -> Array:
     first = region.first
     return np.asarray(np.clip(np.where(first.integer, np.round(x), x), first.x_lo, first.x_hi))
-
-
-def refusal(prepare: Callable[[], None]) -> str | None:
-    """Why `prepare` fails, if it does."""
-    try:
-        prepare()
-    except SolverUnavailableError as error:
-        return str(error)
-    return None
 
 
 def infeasible(solver: str) -> InfeasibleError:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from dpme.engines.rescue import FEASIBILITY, Shortfall
-from dpme.model.cones import cone_rows
+from dpme.model.connected import row_blocks
 from dpme.model.fields import Array, Index
 from dpme.model.functions.graph import EVERYONE, Function
 from dpme.recourse.subproblems import Subproblems
@@ -26,16 +25,7 @@ class FeasibilityCuts:
 
     @cached_property
     def _blocks(self) -> Index:
-        from scipy.sparse.csgraph import connected_components
-
-        s = self._subproblems.scenarios
-        m, sizes = s.W.height, [cone.size for cone in s.cones]
-        # The rows of a cone are joined as if by one more variable.
-        rows = np.append(s.W.rows, np.arange(m - cone_rows(s.cones), m))
-        cols = np.append(s.W.cols, s.W.width + np.repeat(np.arange(len(sizes)), sizes))
-        nodes = m + s.W.width + len(sizes)
-        graph = sp.coo_array((np.ones(len(rows)), (rows, m + cols)), shape=(nodes, nodes))
-        return np.asarray(connected_components(graph, directed=False)[1][:m])
+        return row_blocks(self._subproblems.scenarios)
 
     def cuts(
         self,

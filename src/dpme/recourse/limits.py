@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpme.model.canonical import Second
-from dpme.model.cones import cone_rows
+from dpme.model.connected import row_blocks
 from dpme.model.fields import Array, Index
 from dpme.model.links import TOGETHER
 from dpme.recourse.extensive import Joint
@@ -80,14 +80,5 @@ class Limits:
     @cached_property
     def _blocks(self) -> tuple[Index, Index]:
         """The block of each linking row, and of each scenario's row."""
-        from scipy.sparse.csgraph import connected_components
-
-        s, L = self._second, self._links.L
-        k, m, sizes = L.height, s.W.height, [cone.size for cone in s.cones]
-        # The rows of a cone are joined as if by one more variable.
-        rows = np.concatenate([L.rows, k + s.W.rows, k + np.arange(m - cone_rows(s.cones), m)])
-        cones = s.W.width + np.repeat(np.arange(len(sizes)), sizes)
-        cols, nodes = np.concatenate([L.cols, s.W.cols, cones]), k + m + s.W.width + len(sizes)
-        graph = sp.coo_array((np.ones(len(rows)), (rows, k + m + cols)), shape=(nodes, nodes))
-        labels = connected_components(graph, directed=False)[1]
-        return labels[:k], labels[k : k + m]
+        blocks, k = row_blocks(self._second, self._links.L), self._links.L.height
+        return blocks[:k], blocks[k:]

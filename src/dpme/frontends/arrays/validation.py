@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dpme.errors import ModelError
+from dpme.model.connected import components
 from dpme.model.fields import Array, Index, Matrix, Vector
 
 _CHUNK_ENTRIES = 2**22
@@ -110,11 +111,7 @@ def _diagonal_blocks(field: Matrix) -> Iterator[Index]:
     """The entries of each independent block that could be indefinite."""
     if not field.nnz:
         return
-    import scipy.sparse as sp
-    from scipy.sparse.csgraph import connected_components
-
-    graph = sp.coo_array((np.ones(field.nnz), (field.rows, field.cols)), (field.height,) * 2)
-    label = connected_components(graph, directed=False)[1][field.rows]
+    label = components(field.rows, field.cols, field.height)[field.rows]
     suspect = (field.rows != field.cols) | (field.entries.extremes()[0] < 0)
     for block in np.unique(label[suspect]):
         yield np.flatnonzero(label == block)

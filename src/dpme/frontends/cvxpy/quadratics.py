@@ -17,7 +17,6 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
-from scipy.sparse.csgraph import connected_components
 
 from dpme.errors import ModelError
 from dpme.frontends.arrays import validation
@@ -27,6 +26,7 @@ from dpme.frontends.cvxpy.signs import Signs
 from dpme.frontends.cvxpy.slots import MatrixTable, Table
 from dpme.frontends.cvxpy.stage import Stage
 from dpme.frontends.cvxpy.term import Term
+from dpme.model.connected import components
 from dpme.model.fields import Array, Index, Mask
 
 _ZERO_EIGENVALUE = 1e-12
@@ -204,8 +204,7 @@ def _blocks(products: Form) -> list[Index]:
     if not len(products.coef):
         return []
     side = max(products.left.max(), products.right.max()) + 1
-    links = np.ones(len(products.coef)), (products.left, products.right)
-    label = connected_components(sp.coo_array(links, (side, side)), directed=False)[1]
+    label = components(products.left, products.right, side)
     order = np.argsort(label := label[products.left], kind="stable")
     return np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
 

@@ -11,8 +11,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from dpme.errors import ModelError
 from dpme.frontends import naming
@@ -22,6 +20,7 @@ from dpme.frontends.arrays.problem import BilinearProblem
 from dpme.frontends.arrays.stages import FirstStage, Scenarios
 from dpme.frontends.pyomo.table import INTEGER, Table, Tables
 from dpme.model.canonical import Names
+from dpme.model.connected import components
 from dpme.model.editing import appended, stacked, with_entries
 from dpme.model.fields import Array, Index, Mask, Matrix, Vector
 
@@ -116,8 +115,7 @@ def _expand_about(origins: Mapping[str, float], hessian: _Hessian, tables: Table
 
 def _blocks_with(matrix: Matrix, members: Index) -> Mask:
     """The rows of a symmetric matrix that share a diagonal block with one of these."""
-    graph = sp.coo_array((np.ones(matrix.nnz), (matrix.rows, matrix.cols)), (matrix.height,) * 2)
-    block = connected_components(graph, directed=False)[1]
+    block = components(matrix.rows, matrix.cols, matrix.height)
     return np.isin(block, block[members])
 
 
