@@ -81,6 +81,23 @@ def test_integers_give_the_optimum_of_an_enumeration(method, is_recourse_integer
     assert [result.objective, result.claimed_bound] == pytest.approx([optimum] * 2, rel=1e-4)
 
 
+@pytest.mark.parametrize("method", ["highs", "scip"])
+def test_a_continuous_order_of_whole_units_converges_at_a_jump(method):
+    problem = newsvendor()
+    problem.scenarios.integer = True
+    problem.scenarios.T = [[-0.8]]
+    result = dpme.solve(problem, method)
+    assert result.status == "converged"
+    assert [*result.x, result.objective] == pytest.approx([3.75, -3], rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["highs", "clarabel", "scip", "ipopt", "gurobi"])
+def test_a_measure_that_adds_variables_to_the_first_stage_is_solved(method):
+    result = dpme.solve(newsvendor(risk=dpme.WorstCase()), method)
+    assert result.status == "converged"
+    assert [*result.x, result.objective] == pytest.approx([1, -2], rel=1e-3)
+
+
 def test_highs_takes_one_number_of_threads_after_another():
     for threads in 1, 2, 1:
         assert dpme.solve(newsvendor(), "highs", threads=threads).status == "converged"

@@ -47,7 +47,7 @@ class Acceptance:
             return False
 
         self._ceiling = total / _PROGRESS
-        judge, x = run.judge, inside(run.region, v[: model.n1])
+        judge, x = run.judge, inside(run.region, v[: len(run.x0)])
         evidence = judge.probe(judge.examine(x, prefer_best=False), run.tol)
         run.oracle.incumbent = None  # a better point among the probes is not the solver's to claim
         if judge.verdict(evidence, run.x0, run.tol).is_critical:

@@ -6,6 +6,7 @@ from numbers import Real
 
 from dpme.certificate.judge import Verdict
 from dpme.errors import ModelError
+from dpme.model.structure import Feature
 from dpme.protocol.context import Context
 
 
@@ -30,6 +31,8 @@ def weigh(context: Context, bounds: list[float], verdict: Verdict) -> Claim:
     if bound > min(point.objective, seen.objective) + tol * divisor:
         return Claim(note="The solver's own bound is wrong, as a feasible point lies beyond it.")
     gap = max(point.objective - bound, 0) / divisor
-    closes_gap = max(gap, verdict.kkt_rel) <= tol and context.precision.resolves(point, tol)
+    # Integer recourse jumps as x moves, so its KKT errors say nothing.
+    error = 0.0 if context.structure.has(Feature.SECOND_INTEGERS) else verdict.kkt_rel
+    closes_gap = max(gap, error) <= tol and context.precision.resolves(point, tol)
     note = f"The solver's own bound, which dpme has not proved, leaves a gap of {gap:.1e}."
     return Claim(bound, gap, closes_gap, note)

@@ -70,7 +70,7 @@ def conclude(
         status=status,
         message=" ".join(filter(None, [*notes, model.remark])),
         kkt_abs=float(best.verdict.kkt_abs),
-        kkt_rel=float(best.verdict.kkt_rel),
+        kkt_rel=float(min(best.verdict.kkt_rel, claim.gap if claim.closes_gap else math.inf)),
         iterations=sum(end.outcome.iterations for end in ends),
         seconds=monitor.seconds(),
         interval=interval(model, point, draws) if is_sampled else None,

@@ -29,7 +29,7 @@ _OWN_RULES = (
     "build_report",
 )
 _PREAMBLE = "Assuming unrestricted shared filesystem"
-_INTERRUPTED, _WINDING_DOWN = "Terminating processes", "Will exit after"
+_WINDING_DOWN = "Will exit after"
 _WIDEST_COLUMN = 48
 _LONGEST_REASON = 300
 
@@ -54,7 +54,7 @@ class Console(logging.Filter):
         self._has_started |= event == LogEvent.WORKFLOW_STARTED
         if not self._has_started:  # Commands such as --lint answer through the log.
             return not text.startswith(_PREAMBLE)
-        if text.startswith(_INTERRUPTED):
+        if isinstance(sys.exception(), KeyboardInterrupt) and not self._is_interrupted:
             self._is_interrupted = True
             say("Stopping. Finished runs are kept, and the same command goes on from here.")
         if self._is_interrupted:  # The jobs that Ctrl-C ends are no errors.
