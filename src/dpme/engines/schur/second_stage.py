@@ -15,7 +15,7 @@ from dpme.engines.kernel.interior import FIRST_PRODUCT
 from dpme.engines.kernel.passes import AT
 from dpme.engines.kernel.symbolic import FactorPlan
 from dpme.engines.two_stage import Figures, TwoStage
-from dpme.model.fields import Array
+from dpme.model.fields import Array, Index
 
 _BINS = 128
 """Of the dual lengths, for each unit of length. No length is over 2."""
@@ -62,7 +62,7 @@ class Lengths:
 
     primal: float
     dual: float
-    counts: Array
+    counts: Index
     totals: Array
 
     def __add__(self, other: Lengths) -> Lengths:
@@ -148,7 +148,8 @@ class SecondStage:
             "scalars", slice(AT.primal_length, AT.dual_length + 1)
         )
         bins = np.fmin(np.fmax(_BINS * self._duals, 0), 2 * _BINS).astype(np.intp)
-        counts, totals = (np.bincount(bins, each, 2 * _BINS + 1) for each in (None, self._duals))
+        counts = np.bincount(bins, minlength=2 * _BINS + 1)
+        totals = np.asarray(np.bincount(bins, self._duals, len(counts)), float)
         return Lengths(primals.min(), self._duals.min(), counts, totals)
 
     def keep(self) -> None:
