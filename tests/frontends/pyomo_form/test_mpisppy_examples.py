@@ -34,6 +34,8 @@ def test_the_textbook_farmer_goes_by_pyomos_names():
     acres = {"CORN0": 80, "SUGAR_BEETS0": 250, "WHEAT0": 170}
     expected = {f"DevotedAcreage[{crop}]": value for crop, value in acres.items()}
     assert problem.by_name(result) == pytest.approx(expected, rel=1e-5)
+    land = farmer.scenario_creator(names[0]).ConstrainTotalAcreage
+    assert result.dual(land) == pytest.approx(-275, rel=1e-5)  # Another acre goes to wheat.
 
 
 def test_apl1p():

@@ -188,7 +188,10 @@ def test_a_first_stage_far_from_zero_loses_no_digits(term, optimum):
         m.cost = pyo.Objective(expr=x - 3 * m.y + term(x, m.y, demand))
         return m
 
-    assert_proved(dpme.from_pyomo(creator, [2, 4, 6, 8], first_variables=FIRST), optimum)
+    problem = dpme.from_pyomo(creator, [2, 4, 6, 8], first_variables=FIRST)
+    at = dpme.evaluate(problem, assert_proved(problem, optimum).x)
+    problem.load_into(model := creator(6), at, 6)
+    assert model.cost() == pytest.approx(at.first_stage + at.outcomes[2], abs=1e-3)
 
 
 def test_a_random_cost_of_a_far_first_stage_does_not_swamp_the_recourse():

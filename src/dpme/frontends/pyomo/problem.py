@@ -143,7 +143,7 @@ class LoweredPyomo(LoweredArrays):
         if shared := sorted(set(entries) & set(first)):
             raise ModelError(
                 f"{shared[0]} is a constraint of the first stage, so it has no multiplier in each "
-                "scenario."
+                "scenario. Ask result.dual for it."
             )
         rows = naming.positions(entries, second, "active constraint")
         return [Reading(shape, lambda solved: self.model.sign * solved.dual[rows])]
