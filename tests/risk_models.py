@@ -79,7 +79,7 @@ class Supply:
         whole = cp.Problem(cp.Minimize(self.unit_cost @ self.stock + value), rows + more)
         if whole.is_lp():
             return self.sign * whole.solve("HIGHS", mip_rel_gap=1e-8)
-        if not self.integer:
+        if not whole.is_mixed_integer():
             return self.sign * whole.solve("CLARABEL")
         if not isinstance(risk, dpme.Entropic):
             return self.sign * whole.solve("SCIP")

@@ -50,7 +50,7 @@ def test_the_entropic_risk_runs_from_the_mean_to_the_worst_case():
 @pytest.mark.parametrize(
     ("options", "method"),
     [
-        ({}, "auto"),
+        ({"count": 30}, "auto"),
         ({"sign": -1, "count": 6}, "auto"),
         ({"sign": -1, "seed": 1}, "accelerated"),
         ({"seed": 4}, "clarabel"),
@@ -61,10 +61,6 @@ def test_the_entropic_risk_runs_from_the_mean_to_the_worst_case():
 def test_the_optimum_is_that_of_the_extensive_form(name, options, method):
     model = Supply(**options)
     problem, tol = model.problem(model.measures[name]), 1e-4 if model.integer else 1e-6
-    if (name, method) == ("wasserstein", "clarabel"):
-        with pytest.raises(dpme.SolverUnavailableError, match="has a risk measure"):
-            dpme.solve(problem, method)
-        return
     result, expected = dpme.solve(problem, method), model.by_hand(model.measures[name])
     assert result.status == "converged"
     assert result.objective == pytest.approx(expected, rel=tol)

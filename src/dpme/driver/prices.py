@@ -17,11 +17,11 @@ from dpme.master.region import Region
 from dpme.methods.accelerated import polish
 from dpme.methods.bundle.patience import Progress
 from dpme.model.canonical import First, Second
-from dpme.model.fields import Array, Vector
+from dpme.model.fields import Array
 from dpme.model.solved import FirstDuals, Reading
 from dpme.protocol.context import Context, Halt, Silence
 from dpme.recourse.extensive import has_extensive_form
-from dpme.recourse.joint import JointSolver
+from dpme.recourse.joint import JointSolver, fixing_integers
 from dpme.recourse.linked import LinkedRecourse, open_recourse
 from dpme.recourse.local import Setup
 from dpme.recourse.solutions import Solutions, unweighted
@@ -77,14 +77,10 @@ class Prices:
             second = model.draw(rng, FRESH_SAMPLES)
         units = find_units(first, second)
         x = Region(model, units, self._setup.engine).complete(self._x)
-        if (integer := second.integer) is not None:
+        if second.integer is not None:
             solutions = Solutions(self._setup, unweighted(second), units, x)
-            y = solutions.read([Reading((second.q.size,), lambda solved: solved.y)])[0].T.round()
-            lo, hi = (
-                Vector.from_columns(np.where(integer[:, None], y, end.columns()))
-                for end in (second.y_lo, second.y_hi)
-            )
-            second = replace(second, y_lo=lo, y_hi=hi, integer=None)
+            y = solutions.read([Reading((second.q.size,), lambda solved: solved.y)])[0].T
+            second = fixing_integers(second, y)
         x_lo, x_hi = (np.where(first.integer, x, end) for end in (first.x_lo, first.x_hi))
         first = replace(first, x_lo=x_lo, x_hi=x_hi, integer=np.zeros(len(x), dtype=bool))
         setup = replace(self._setup, model=replace(model, first=first, second=second))

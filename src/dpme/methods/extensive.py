@@ -16,6 +16,7 @@ from dpme.methods.limits import require_attainable
 from dpme.methods.route import Attempt, Route
 from dpme.model.canonical import Second
 from dpme.model.fields import Array
+from dpme.model.risk_rows import FEW_ROWS, has_rows
 from dpme.model.structure import CONVEX, Feature
 from dpme.protocol.context import Context
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
@@ -46,7 +47,7 @@ def solve_extensive(context: Context) -> Evidence | None:
     second = context.model.second
     if not isinstance(second, Second):
         return None
-    if not has_extensive_form(second):
+    if not has_extensive_form(second) or (second.risk and not has_rows(second.risk, FEW_ROWS)):
         return None if second.links is None else _in_rounds(context, second)
     if reason := _reason_to_sweep(context, second):
         context.listener.say(f"the bundle method, as {reason}")

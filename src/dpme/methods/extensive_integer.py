@@ -16,6 +16,7 @@ from dpme.engines.highs import Highs, Status
 from dpme.engines.highs_integer import IntegerPrograms, is_linear
 from dpme.errors import InfeasibleError
 from dpme.master.cuts import Point
+from dpme.master.problem import no_recourse
 from dpme.methods.highs_search import Progress, record, search
 from dpme.methods.route import Attempt, Route
 from dpme.methods.tree.incumbents import Incumbents
@@ -27,6 +28,7 @@ from dpme.model.structure import CONES, CONVEX, INTEGERS, QUADRATIC, Feature
 from dpme.protocol.context import Context, Halt
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
 from dpme.recourse.integers import entries_read
+from dpme.recourse.linked import LinkedRecourse
 
 _MOST_ENTRIES, _SAMPLE_ENTRIES = 2e6, 2e4
 """A larger problem with no other way to a good point gets that of a sample of the second size."""
@@ -56,7 +58,11 @@ def _run(attempt: Attempt) -> None:
     read, is_small = entries_read(second), facts.count * facts.entries <= _MOST_ENTRIES
     choices = np.log2(np.maximum(first.x_hi - first.x_lo, 0) + 1)[read].sum()
     is_plain = not (facts.is_engine_chosen or context.structure.has(*CONES, *QUADRATIC))
-    if second.integer is None:
+    if second.integer is not None and second.links is not None:
+        form = _Form(context, incumbents, second)
+        if not form.solve("constraints tie the scenarios' integers together"):
+            form.branch()
+    elif second.integer is None:
         is_hard = first.integer.sum() >= max(facts.count, _FEWEST_INTEGERS)
         if is_plain and is_small and is_hard and not attempt.must_prove:
             _Form(context, incumbents, second).solve("there are more integers than scenarios")
@@ -112,7 +118,7 @@ class _Form:
             programs.load(highs, 0, self._constant)
             status, proves = self._run(highs, programs, proves=False), False
             if status == "infeasible" and self._incumbents.best is None:
-                raise _infeasible()
+                raise _infeasible(context)
 
         holds = False
         if status in ("optimal", "stopped", "interrupted") and highs.has_point:
@@ -148,7 +154,7 @@ class _Form:
         with context.clock.phase("extensive"):
             found.search(is_due)
         if found.bound[0] == math.inf and self._incumbents.best is None:
-            raise _infeasible()
+            raise _infeasible(context)
         if found.best.solved[0]:
             self._evaluate(found.best.v[:, 0])
         bound = (found.bound[0] + self._constant) * self._unit - context.model.offset
@@ -177,6 +183,8 @@ class _Form:
 
     def _evaluate(self, v: Array) -> Point | None:
         oracle = self._context.oracle
+        if isinstance(oracle.recourse, LinkedRecourse) and self._has_integer_recourse:
+            oracle.recourse.suggest(self._scaled.decisions(v))
         watch, oracle.watch = oracle.watch, None  # Score it even out of time.
         try:
             return self._incumbents.evaluate(self._x(v))
@@ -193,7 +201,9 @@ class _Form:
         return least <= value + noise and bound <= best.objective + noise
 
 
-def _infeasible() -> InfeasibleError:
+def _infeasible(context: Context) -> InfeasibleError:
+    if isinstance(context.recourse, LinkedRecourse):
+        return no_recourse(context.recourse.limits.place_of_integers)
     return InfeasibleError(
         "No first-stage decision has a recourse with whole integers in every scenario. "
         "Relax an integer, or let a row be missed at a penalty."

@@ -10,7 +10,7 @@ from dpme.model.canonical import First, Names, Second
 from dpme.model.cones import cone_rows
 from dpme.model.editing import picked, some_entries, stacked
 from dpme.model.fields import Array, Index, Matrix, Vector
-from dpme.model.ranges import Box, implied_ranges, needed_sizes
+from dpme.model.ranges import Box, implied_ranges, needed_sizes, term_ranges
 
 _PASSES = 3
 """One variable's size gives the next one's, as that of a shortage gives that of its penalty."""
@@ -20,9 +20,8 @@ def with_big_m(first: First, s: Second, binaries: Index, names: Names) -> Second
     """`s` has those rows as g + b <= 0, and no other row with a b. M is the most that g needs."""
     is_switch = np.isin(s.W.cols, binaries)
     rows, count = s.W.rows[is_switch], len(s)
-    free = replace(s, h_hi=_with(s.h_hi, rows, np.full((len(rows), 1), np.inf)))
     box = _box(first, s)
-    lo, hi = _ranges(free, box, rows)
+    lo, hi = _ranges(s, box, rows)
     most = -np.broadcast_to(s.h_hi.part(rows), (len(rows), count))
     sides = ("y", some_entries(s.W, ~is_switch), lo, hi), ("x", s.T, *(e[:, None] for e in box))
     for kind, matrix, least, greatest in sides:
@@ -32,9 +31,12 @@ def with_big_m(first: First, s: Second, binaries: Index, names: Names) -> Second
         for k, scenario in np.argwhere(np.isinf(terms))[:1]:
             side = "an upper" if a[k, min(scenario, a.shape[1] - 1)] > 0 else "a lower"
             name = names.of(kind, int(own.cols[k]))  # type: ignore[arg-type]
+            advice = f"Give it {side} bound."
+            if name.startswith("an auxiliary"):
+                advice = "Limit that term by a bounded variable of the second stage, and use this."
             raise ModelError(
                 f"{names.second_rows[own.rows[k]]} needs to know how far its constraint can be "
-                f"missed, but {name} has no finite range. Give it {side} bound."
+                f"missed, but {name} has no finite range. {advice}"
             )
         order = np.argsort(rows)
         np.add.at(most, order[np.searchsorted(rows, own.rows, sorter=order)], terms)
@@ -56,10 +58,16 @@ def _ranges(s: Second, box: Box, switched: Index) -> tuple[Array, Array]:
     may_pay = np.isin(everything, [*s.D.cols, *W.cols[W.rows >= W.height - cone_rows(s.cones)]])
     may_pay |= s.concave is not None or len(s.w.support()) > 0
     may_pay[L.cols[(L.entries.extremes()[0] < 0) | np.isfinite(s.links.lo[L.rows])]] = True
-    may_pay[W.cols[(W.entries.extremes()[0] < 0) & np.isin(W.rows, switched)]] = True
+    helps = some_entries(W, (W.entries.extremes()[0] < 0) & np.isin(W.rows, switched))
+    limit, shift = s.h_hi.columns(), term_ranges(s.T, box[0][:, None], box[1][:, None])[1]
+    s = replace(s, h_hi=_with(s.h_hi, switched, np.full((len(switched), 1), np.inf)))
     for _ in range(_PASSES):
         lo, hi = implied_ranges(s, box, everything)
-        enough = needed_sizes(s, box, everything)
+        enough = np.broadcast_to(needed_sizes(s, box, everything), (len(lo), len(s))).copy()
+        missed = np.maximum(term_ranges(W, lo, hi)[1] + shift - limit, 0)[helps.rows]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            to_help = lo[helps.cols] + missed / np.abs(helps.entries.columns())
+        np.maximum.at(enough, helps.cols, np.nan_to_num(to_help, nan=np.inf, posinf=np.inf))
         if s.integer is not None:
             enough = np.where(s.integer[:, None], np.ceil(enough), enough)
         hi = np.where(may_pay[:, None], hi, np.minimum(hi, enough))

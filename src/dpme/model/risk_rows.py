@@ -24,13 +24,22 @@ Sum: TypeAlias = Mapping[Symbol, Array | float]
 """A factor for each symbol: one number, or one for each scenario."""
 COST: Symbol = "cost", 0
 """The scenario's own cost."""
+FEW_ROWS, _MOST_ROWS = 500, 100_000
+"""Beyond the first number, a convex problem is solved sooner with only the rows that it needs."""
 
 
 def can_drop_risk(second: Second) -> bool:
     """Whether `without_risk` takes it. A quadratic cost needs cones, which sweeps do without."""
     is_convex = not len(second.cost_entries()) and second.hinge is None
     is_worthwhile = second.links is not None or not second.Q.nnz
-    return second.risk is None or (is_convex and is_worthwhile and hasattr(second.risk, "_as_rows"))
+    return second.risk is None or (
+        is_convex and is_worthwhile and has_rows(second.risk, _MOST_ROWS)
+    )
+
+
+def has_rows(risk: object, most: float) -> bool:
+    """Whether the measure has `_as_rows`, and adds at most so many rows to the first stage."""
+    return hasattr(risk, "_as_rows") and getattr(risk, "_first_rows", 0) <= most
 
 
 def without_risk(first: First, second: Second) -> tuple[First, Second]:

@@ -124,14 +124,20 @@ class ScaledProblem:
 
     @property
     def scales(self) -> Scales:
-        """Of the batch that `Extensive` makes of a linear program, in which x is free."""
+        """Of the batch that `Extensive` makes of a linear program."""
         units, count, own = self._units, len(self._second), self._second.integer
         of_y = np.zeros(len(units.y), dtype=bool)  # A risk measure may have added some.
         if own is not None:
             of_y[: len(own)] = own
-        first_rows = np.append(self.links.units, units.first_rows)
-        pairs = (units.x, units.y), (first_rows, units.second_rows), (self._first.integer, of_y)
+        first_rows = np.append(self.links.units, units.first_rows[: 0 if self._fixed else None])
+        x, of_x = units.x[self._fixed :], self._first.integer[self._fixed :]
+        pairs = (x, units.y), (first_rows, units.second_rows), (of_x, of_y)
         return Scales(*(np.append(one, np.tile(each, count)) for one, each in pairs))
+
+    def decisions(self, v: Array) -> Array:
+        """The original y, as (n2, S), from the variables of that batch."""
+        y = v[self.program.first.pattern.n :].reshape(len(self._second), -1) * self._units.y
+        return y.T[: self._n2]
 
     def point(self, scaled: Array) -> Array:
         first, own = self._first, slice(self._size)

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import math
+import threading
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dpme.engines import selection
 from dpme.engines.batch import Batch
 from dpme.engines.extensive import Extensive
 from dpme.engines.extensive_solvers import Limits, ways
+from dpme.engines.highs_integer import is_linear
+from dpme.engines.integer import Deadline, solve_integers
 from dpme.engines.simplex import HighsEngine
 from dpme.engines.two_stage import TwoStage, TwoStageSolution
+from dpme.errors import UnsupportedProblemError
 from dpme.model import risk_cuts
 from dpme.model.canonical import First, Second
 from dpme.model.fields import Array, Matrix, Vector
 from dpme.model.matvec import Product
 from dpme.model.risk import risk_terms
+from dpme.model.risk_rows import FEW_ROWS, can_drop_risk, has_rows
 from dpme.recourse.extensive import Joint, ScaledProblem
 from dpme.recourse.sweep import Watch
 from dpme.scaling.units import Units
@@ -26,6 +33,8 @@ from dpme.scaling.units import Units
 _GAP = 1e-8
 _MOST_FOR_SIMPLEX = 4000
 """Entries of the extensive form. Up to here a library ends before an interior-point run does."""
+_GRACE = 1.0
+"""Seconds past the time limit for which a search with no point may still look for one."""
 _MOST_ROUNDS = 300
 """Of rows for a risk measure. The gap that is left after them counts as the solution's error."""
 
@@ -42,7 +51,7 @@ class JointSolver:
         self, second: Second, at: Array | None, price: float | None, watch: Watch | None = None
     ) -> Joint | None:
         """None if no solver succeeds. The user's limits may be missed at a scaled `price`."""
-        if second.risk is None or hasattr(second.risk, "_as_rows"):
+        if second.risk is None or has_rows(second.risk, FEW_ROWS):
             return self._once(second, at, price, watch)
         risk, shares = second.risk, second.prob / second.prob.sum()
         self._lesser = self._lesser or risk_cuts.below(risk, None, 0 * shares, shares)
@@ -58,7 +67,25 @@ class JointSolver:
             self._lesser = risk_cuts.below(risk, self._lesser, outcomes, shares)
         return joint
 
-    def scaled(self, second: Second, at: Array | None) -> ScaledProblem:
+    def integers(self, second: Second, at: Array, seconds: float) -> tuple[Array | None, float]:
+        """The best y that a search finds in the time, if any, and a bound on the recourse."""
+        if not can_drop_risk(second):
+            raise UnsupportedProblemError(
+                f"{second.risk!r} cannot go with both integers in the second stage, or a chance, "
+                "and constraints across the scenarios. Use another measure, or fewer scenarios."
+            )
+        scaled, now = self._scaled(second, at), time.perf_counter()
+        batch, unit = Extensive(scaled.program).batch, scaled.unit / len(second)
+        engines = selection.chain(
+            "highs" if is_linear(batch) else "piqp", bool(batch.pattern.cones)
+        )
+        end = now + max(seconds, 0)
+        deadline = Deadline(end, end + _GRACE, threading.Event())
+        found = solve_integers(engines, batch, scaled.scales, 1.0, np.array([unit]), deadline)
+        y = scaled.decisions(found.best.v[:, 0]) if found.best.solved[0] else None
+        return y, float(found.bound[0] * unit)
+
+    def _scaled(self, second: Second, at: Array | None) -> ScaledProblem:
         scaled = ScaledProblem(self._first, second, self._units, 0.0, at)
         if second.risk is None:  # A risk measure's rows hold the cost, which may change.
             self._units = scaled.fitted
@@ -67,7 +94,7 @@ class JointSolver:
     def _once(
         self, second: Second, at: Array | None, price: float | None, watch: Watch | None
     ) -> Joint | None:
-        scaled = self.scaled(second, at)
+        scaled = self._scaled(second, at)
         program = scaled.program
         if price is not None and second.links is not None:
             program = elastic(program, len(second.links.lo), price)
@@ -100,6 +127,14 @@ def costs(second: Second, x: Array, y: Array) -> Array:
     marginal = second.q.columns() + Product(second.Q)(everyone, y) / 2
     marginal = marginal * second.w0.columns() + Product(second.D).transposed(everyone, x[:, None])
     return np.asarray((marginal * y).sum(axis=0))
+
+
+def fixing_integers(second: Second, y: Array) -> Second:
+    """What is left is continuous."""
+    assert second.integer is not None
+    is_integer, ends = second.integer[:, None], (second.y_lo, second.y_hi)
+    lo, hi = (Vector.from_columns(np.where(is_integer, y.round(), end.columns())) for end in ends)
+    return replace(second, y_lo=lo, y_hi=hi, integer=None)
 
 
 def without_cost(second: Second) -> Second:

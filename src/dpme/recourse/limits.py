@@ -49,6 +49,12 @@ class Limits:
             self._nearest = (np.empty(0), ()) if joint is None else (joint.x, self._cuts(joint))
         return self._nearest
 
+    @property
+    def place_of_integers(self) -> str:
+        """For limits that only fractions of the integers can meet, which no multiplier names."""
+        rows = np.arange(len(self._links.lo))
+        return self._place(rows, rows + 1.0)
+
     def _cuts(self, joint: Joint) -> tuple[FeasibilityCut, ...]:
         """Limits that share no variable are missed independently, so each block gives a cut."""
         s, (of_links, of_rows) = self._second, self._blocks
@@ -71,6 +77,7 @@ class Limits:
     def _place(self, rows: Index, missed: Array) -> str:
         rows = rows[np.argsort(missed[rows] == 0, kind="stable")]
         names = " and ".join(self._links.names[row] for row in rows[:_MOST_NAMED])
+        names += f" and {len(rows) - _MOST_NAMED} more" * (len(rows) > _MOST_NAMED)
         return f"{TOGETHER}the {'limits' if len(rows) > 1 else 'limit'} {names}"
 
     @cached_property

@@ -22,7 +22,7 @@ from dpme.model.risk import risk_terms
 from dpme.model.risk_cuts import Weights
 from dpme.model.solved import Solved
 from dpme.recourse.extensive import Joint
-from dpme.recourse.joint import JointSolver, without_cost
+from dpme.recourse.joint import JointSolver, fixing_integers, without_cost
 from dpme.recourse.limits import Limits
 from dpme.recourse.local import LocalRecourse, Setup, not_separable, open_locally
 from dpme.recourse.subproblems import Posed
@@ -52,6 +52,11 @@ class LinkedRecourse(LocalRecourse):
         self._solver = JointSolver(setup.model.first, self.facts.units, setup.threads)
         self.limits = Limits(setup, second, self.facts.units)
         self._prices, self._may_fail = _PRICES, False
+        self._suggested: Array | None = None
+
+    def suggest(self, y: Array) -> None:
+        """Integers that are likely to suit the next x."""
+        self._suggested = y
 
     def _require_separable(self) -> None:
         pass
@@ -85,6 +90,8 @@ class LinkedRecourse(LocalRecourse):
         everyone, second = slice(0, self.facts.count), self._second
         posed, joint = self._require_solved(x)
         y, value = joint.y, self._values(posed, joint.y)[0]
+        if second.integer is not None:  # Scaling has left them a rounding error off.
+            y[second.integer] = y[second.integer].round()
         # A scenario's multipliers are in units of its own cost, unless a risk measure ignores it.
         counts = joint.weights > _IGNORED * second.prob.mean()
         weights = np.where(counts, joint.weights, np.inf)
@@ -125,7 +132,28 @@ class LinkedRecourse(LocalRecourse):
     def _solve_together(
         self, posed: Posed, watch: Watch | None
     ) -> Joint | Sequence[FeasibilityCut]:
-        x, second = posed.query.x, self._held(posed)
+        query, second = posed.query, self._held(posed)
+        if second.integer is None:
+            return self._solve_convex(second, query, watch)
+        relaxed = self._solve_convex(replace(second, integer=None), query, watch)
+        if query.share < 1 or not isinstance(relaxed, Joint):
+            return relaxed
+        y, bound = self._solver.integers(second, query.x, query.seconds)
+        # Out of time, the search may lose to the integers with which x was found.
+        tried = (fixing_integers(second, each) for each in (y, self._suggested) if each is not None)
+        solved = (self._solver.solve(each, query.x, None) for each in tried)
+        if points := [each for each in solved if each is not None and not each.missed.any()]:
+            best = min(points, key=lambda each: each.sweep.value)
+            least = min(max(bound, relaxed.sweep.value - relaxed.sweep.errors[0]), best.sweep.value)
+            return replace(best, sweep=replace(best.sweep, errors=best.sweep.values - least))
+        place = self.limits.place_of_integers + ", as far as time allowed" * (bound < np.inf)
+        nowhere = FeasibilityCut(0.0, 0 * query.x, place, is_proved=bound == np.inf)
+        return self.sums(query, watch).feasibility_cuts or [nowhere]
+
+    def _solve_convex(
+        self, second: Second, query: Query, watch: Watch | None
+    ) -> Joint | Sequence[FeasibilityCut]:
+        x = query.x
         if self._may_fail and (cuts := self.limits.cuts_of_scenarios(x, watch)):
             return cuts
         for tries, price in enumerate(self._prices):
@@ -139,7 +167,7 @@ class LinkedRecourse(LocalRecourse):
                     return cuts
                 if cuts := self.limits.cuts(x, watch):
                     return cuts
-        self.sums(posed.query, watch)  # It names the variable if a scenario is unbounded.
+        self.sums(query, watch)  # It names the variable if a scenario is unbounded.
         raise SweepFailure(
             "No solver could solve the scenarios together under the constraints across them. "
             "Look for coefficients of extreme size."

@@ -189,11 +189,9 @@ class Across:
         stage.require(b, ">=", label)
         stage.require(b - Form.constant(1.0), "<=", label)
         for constraint in statistic.event:
-            (small, large), sides = constraint.args, [constraint.expr]
+            sides = [_without_abs(constraint.expr)]
             if isinstance(constraint, Equality):
                 sides.append(-constraint.expr)
-            elif isinstance(small, cp.abs) and small.args[0].is_affine():
-                sides = [small.args[0] - large, -small.args[0] - large]
             for side in map(stage.shadows.of, sides):
                 if not side.is_convex():
                     raise ModelError(
@@ -228,6 +226,17 @@ def _label(limit: Any) -> str:
 
 def _columns(forms: Sequence[Form], layout: RowLayout) -> Index:
     return np.asarray(layout.column[stack(forms).right])
+
+
+def _without_abs(expr: Any) -> Any:
+    """The epigraph of a maximum has a range where its argument has, and that of abs has none."""
+    if expr.is_affine():
+        return expr
+    args = [_without_abs(arg) for arg in expr.args]
+    if isinstance(expr, cp.abs | cp.norm1) and args[0].is_affine():
+        size = cp.maximum(args[0], -args[0])
+        return size if isinstance(expr, cp.abs) else cp.sum(size, axis=expr.axis)
+    return expr.copy(args)
 
 
 def _replaced(expr: Any, new: dict[int, Any]) -> Any:

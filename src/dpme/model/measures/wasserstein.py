@@ -7,6 +7,7 @@ price >= 0. At a given price each scenario i sends its mass to its best target j
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,10 @@ class Wasserstein(CoherentMeasure):
         weights += np.bincount(far, share * prob, len(prob))
         return weights, outcomes[near] - price * self.distances[np.arange(len(prob)), near]
 
+    @cached_property
+    def _free_moves(self) -> tuple[Index, Index]:
+        return np.divmod(np.flatnonzero(self.distances == 0), len(self.distances))
+
     def _moves(self, outcomes: Array, prob: Array) -> tuple[Index, Index, float, float]:
         """Targets that cost less and more than the radius, the latter's share, and the price.
 
@@ -71,7 +76,7 @@ class Wasserstein(CoherentMeasure):
         d, everyone = self.distances, np.arange(len(prob))
         if len(d) != len(prob):
             raise ModelError(f"distances is for {len(d):,} scenarios, but there are {len(prob):,}.")
-        sources, targets = np.divmod(np.flatnonzero(d == 0), len(d))
+        sources, targets = self._free_moves
         order, near = np.argsort(outcomes[targets]), everyone.copy()
         near[sources[order]] = targets[order]  # The best free target is written last.
         far = np.full(len(prob), outcomes.argmax())
@@ -91,6 +96,13 @@ class Wasserstein(CoherentMeasure):
                 near, spent = plan, cost
             else:
                 far, most = plan, cost
+
+    @property
+    def _first_rows(self) -> int:
+        return int(self.distances.size)
+
+    def _as_rows(self, rows: Extension) -> None:
+        _Moves(self, np.flatnonzero(np.repeat(rows.prob > 0, len(rows.prob))))._as_rows(rows)
 
     def _below(self, earlier: _Moves | None, outcomes: Array, prob: Array) -> _Moves:
         """See `risk_cuts.below`. Of the S^2 moves, this keeps those that were ever the worst."""
