@@ -8,6 +8,7 @@ import numpy as np
 KINDS = [
     "mixed",
     "interior",
+    "limits",
     "in_pyomo",
     "integer_recourse",
 ]

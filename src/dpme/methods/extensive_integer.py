@@ -58,11 +58,7 @@ def _run(attempt: Attempt) -> None:
     read, is_small = entries_read(second), facts.count * facts.entries <= _MOST_ENTRIES
     choices = np.log2(np.maximum(first.x_hi - first.x_lo, 0) + 1)[read].sum()
     is_plain = not (facts.is_engine_chosen or context.structure.has(*CONES, *QUADRATIC))
-    if second.integer is not None and second.links is not None:
-        form = _Form(context, incumbents, second)
-        if not form.solve("constraints tie the scenarios' integers together"):
-            form.branch()
-    elif second.integer is None:
+    if second.integer is None:
         is_hard = first.integer.sum() >= max(facts.count, _FEWEST_INTEGERS)
         if is_plain and is_small and is_hard and not attempt.must_prove:
             _Form(context, incumbents, second).solve("there are more integers than scenarios")

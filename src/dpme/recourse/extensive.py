@@ -27,6 +27,7 @@ _LEAST_WEIGHT = 1e-3
 its rows count in full."""
 _RESOLVED = 1e-2
 """Of its unit: a smaller recourse can hide in the rows' tolerance, so a sweep must find it."""
+_LOOSENED = 0.75 * tolerances.ENGINE_FEASIBLE
 _REACH = 10.0
 """What is left of an added column's slope is charged over so many times the column's size."""
 
@@ -91,6 +92,7 @@ class ScaledProblem:
             self._origin[: len(at)], self._fixed = at, len(at)
         posed = self._subproblems.pose(self._everyone, Query(self._origin))
 
+        self._shift = posed.shift
         self._scale, mass = posed.scale, second.prob * posed.scale
         weight = np.maximum(mass, _LEAST_WEIGHT * mass.mean())
         if second.links is not None:  # However little a scenario costs, it counts in those rows.
@@ -133,6 +135,15 @@ class ScaledProblem:
         x, of_x = units.x[self._fixed :], self._first.integer[self._fixed :]
         pairs = (x, units.y), (first_rows, units.second_rows), (of_x, of_y)
         return Scales(*(np.append(one, np.tile(each, count)) for one, each in pairs))
+
+    def loosened(self) -> TwoStage:
+        """With the scenarios' rows wider by most of their tolerance, for an x on their edge."""
+        own, linear = self.program.second, self._second.W.height - cone_rows(self._second.cones)
+        is_linear = np.arange(own.pattern.m) < linear
+        room = _LOOSENED * (1 + np.abs(self._shift)) * is_linear[:, None]
+        pattern = replace(own.pattern, is_equality=own.pattern.is_equality & ~is_linear)
+        wider = replace(own, pattern=pattern, row_lo=own.row_lo - room, row_hi=own.row_hi + room)
+        return replace(self.program, second=wider)
 
     def decisions(self, v: Array) -> Array:
         """The original y, as (n2, S), from the variables of that batch."""

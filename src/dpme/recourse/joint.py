@@ -75,7 +75,7 @@ class JointSolver:
                 "and constraints across the scenarios. Use another measure, or fewer scenarios."
             )
         scaled, now = self._scaled(second, at), time.perf_counter()
-        batch, unit = Extensive(scaled.program).batch, scaled.unit / len(second)
+        batch, unit = Extensive(scaled.loosened()).batch, scaled.unit / len(second)
         engines = selection.chain(
             "highs" if is_linear(batch) else "piqp", bool(batch.pattern.cones)
         )
@@ -95,11 +95,11 @@ class JointSolver:
         self, second: Second, at: Array | None, price: float | None, watch: Watch | None
     ) -> Joint | None:
         scaled = self._scaled(second, at)
-        program = scaled.program
-        if price is not None and second.links is not None:
-            program = elastic(program, len(second.links.lo), price)
-        for solution in self._solutions(program, watch):
-            if solution is not None:
+        for is_loose in (False,) if at is None else (False, True):
+            program = scaled.loosened() if is_loose else scaled.program
+            if price is not None and second.links is not None:
+                program = elastic(program, len(second.links.lo), price)
+            for solution in filter(None, self._solutions(program, watch)):
                 joint = scaled.joint(solution, scaled.point(solution.x) if at is None else at)
                 if joint.is_feasible:
                     return joint

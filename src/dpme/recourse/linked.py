@@ -139,9 +139,10 @@ class LinkedRecourse(LocalRecourse):
         if query.share < 1 or not isinstance(relaxed, Joint):
             return relaxed
         y, bound = self._solver.integers(second, query.x, query.seconds)
+        price = self._prices[0]
         # Out of time, the search may lose to the integers with which x was found.
         tried = (fixing_integers(second, each) for each in (y, self._suggested) if each is not None)
-        solved = (self._solver.solve(each, query.x, None) for each in tried)
+        solved = (self._solver.solve(each, query.x, price) for each in tried)
         if points := [each for each in solved if each is not None and not each.missed.any()]:
             best = min(points, key=lambda each: each.sweep.value)
             least = min(max(bound, relaxed.sweep.value - relaxed.sweep.errors[0]), best.sweep.value)
