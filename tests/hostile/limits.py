@@ -1,4 +1,4 @@
-"""Risk measures and constraints across the scenarios, in odd units, with some that none can meet."""
+"""Risk measures and constraints across the scenarios, in odd units. Some limits cannot be met."""
 
 import warnings
 from dataclasses import dataclass
