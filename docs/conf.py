@@ -25,7 +25,7 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 
 CONTENTS = {
-    "Using dpme": "tutorial modelling pyomo data results errors formats reference",
+    "Using dpme": "tutorial modelling risk pyomo data results errors formats reference",
     "How it works": "methods performance baselines reproduction",
     "Studies": "studies extending clusters",
     "The project": "architecture contributing",

@@ -20,7 +20,7 @@ def printed_by(page, capsys):
 def test_every_page_with_python_has_a_test():
     pages = {page.stem for page in PAGES if blocks(page)} - {"README"}
     here = {"baselines", "clusters", "data", "errors", "methods"}
-    assert pages == here | {"extending", "modelling", "pyomo", "results", "tutorial"}
+    assert pages == here | {"extending", "modelling", "pyomo", "results", "risk", "tutorial"}
 
 
 def test_the_readme_shows_what_its_model_prints(capsys):

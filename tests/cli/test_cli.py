@@ -105,6 +105,26 @@ def test_cvar_reaches_the_solve_and_the_result(capsys):
     assert -46 < result["bound"] <= result["objective"] == dpme.solve(problem).objective
 
 
+def test_each_other_measure_has_a_flag(tmp_path, capsys):
+    problem = dpme.read_smps(STALL)
+    distances = 1 - np.eye(problem.scenario_count)
+    np.savetxt(table := tmp_path / "distances.csv", distances, delimiter=",")
+    np.save(array := tmp_path / "distances.npy", distances)
+    for problem.risk, *flags in [
+        (dpme.WorstCase(), "--worst-case"),
+        (dpme.Entropic(0.1), "--entropic", 0.1),
+        (dpme.Semideviation(0.5), "--semideviation", 0.5),
+        (dpme.Wasserstein(0.1, distances), "--wasserstein", 0.1, "--distances", table),
+        (dpme.Wasserstein(0.2, distances), "--wasserstein", 0.2, "--distances", array),
+    ]:
+        result = solved(capsys, STALL, *flags)
+        assert result["risk"]["measure"] == type(problem.risk).__name__
+        assert result["objective"] == dpme.solve(problem).objective
+    table.write_text("from,to\n")
+    assert main(["solve", str(STALL), "--wasserstein", "1", "--distances", str(table)]) == 2
+    assert "distances.csv is not a .npy array" in capsys.readouterr().err
+
+
 def test_a_sample_is_solved_and_its_gap_is_that_of_the_whole_problem(capsys):
     flags = "--samples 5 --seed 3 --gap-interval --batches 3 --batch-size 40"
     result, whole = solved(capsys, STALL, *flags.split()), dpme.read_smps(STALL)

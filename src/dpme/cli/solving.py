@@ -8,6 +8,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import dpme
 from dpme.cli import output
 from dpme.cli.exits import Exit, complain, diagnosis
@@ -54,7 +56,8 @@ def _run(options: argparse.Namespace, comm: Any) -> int:
     with together(comm):
         _require_consistent(options)
         if speaks:
-            output.require_writable(destinations, _sources(options.path))
+            sources = [*_sources(options.path), *filter(None, [options.distances])]
+            output.require_writable(destinations, sources)
         whole = problem = _read(options)
         if options.samples is not None:
             problem = whole.sample(options.samples, options.seed or 0)
@@ -95,6 +98,8 @@ def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
 def _require_consistent(options: argparse.Namespace) -> None:
     if options.cvar_weight is not None and options.cvar is None:
         raise ModelError("--cvar-weight needs --cvar ALPHA.")
+    if (options.wasserstein is None) != (options.distances is None):
+        raise ModelError("--wasserstein RADIUS and --distances FILE need each other.")
     for name, least in ("samples", 1), ("batches", 2), ("batch_size", 1):
         if (count := getattr(options, name)) is not None:
             flag = f"--{name.replace('_', '-')}"
@@ -117,9 +122,33 @@ def _sources(path: Path) -> list[Path]:
     return [path]
 
 
+def _risk(options: argparse.Namespace) -> dpme.RiskMeasure | None:
+    if options.cvar is not None:
+        weight = {} if options.cvar_weight is None else {"weight": options.cvar_weight}
+        return dpme.CVaR(options.cvar, **weight)
+    if options.entropic is not None:
+        return dpme.Entropic(options.entropic)
+    if options.semideviation is not None:
+        return dpme.Semideviation(options.semideviation)
+    if options.wasserstein is not None:
+        return dpme.Wasserstein(options.wasserstein, _distances(options.distances))
+    return dpme.WorstCase() if options.worst_case else None
+
+
+def _distances(path: Path) -> Any:
+    try:
+        if path.suffix.lower() == ".npy":
+            return np.load(path)
+        return np.loadtxt(path, delimiter=",", ndmin=2, encoding="utf-8-sig")
+    except (OSError, ValueError, EOFError) as error:
+        raise ModelError(
+            f"--distances: {path} is not a .npy array, or a table of numbers between commas with "
+            f"no header: {error}"
+        ) from None
+
+
 def _read(options: argparse.Namespace) -> BilinearProblem:
-    weight = {} if options.cvar_weight is None else {"weight": options.cvar_weight}
-    risk = None if options.cvar is None else dpme.CVaR(options.cvar, **weight)
+    risk = _risk(options)
     if _is_saved(options.path):
         from dpme.study.running.instances import load
 

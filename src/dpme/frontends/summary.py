@@ -99,6 +99,7 @@ def of_model(model: Model, first: str, second: str) -> dict[str, str]:
         "sense": _sense(model),
         "first stage": first,
         "second stage": second,
+        "across": listed(scenarios.links.names) if scenarios.links else "",
         "scenarios": _scenarios(model, scenarios),
         "shape": _shape(model, scenarios),
         "recourse": model.description,

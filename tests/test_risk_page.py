@@ -1,0 +1,22 @@
+"""The manual's page on risk and limits runs, and shows what it says."""
+
+import numpy as np
+import pytest
+from manual import blocks
+
+import dpme
+
+
+def test_the_limit_is_kept_and_its_frontier_falls(capsys):
+    pytest.importorskip("matplotlib").use("agg")
+    names, (model, limited, *rest) = {}, blocks("docs/risk.md")
+    exec(model + limited, names)
+    at = dpme.evaluate(names["problem"], names["result"].x)
+    assert at.value(names["short"]).mean(axis=0) == pytest.approx(1.5, rel=1e-5)
+    assert at.value(names["rush"]).max() > 1
+    exec("\n".join(rest), names)
+    assert capsys.readouterr().out.endswith("True\n")
+    for line in names["plt"].gca().lines:
+        assert (np.diff(line.get_ydata()) < 1e-4).all()
+        assert np.ptp(line.get_ydata()) > 1
+    names["plt"].close()
