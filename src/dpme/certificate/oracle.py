@@ -70,5 +70,6 @@ class Oracle:
         return point.sweep.is_feasible and self.is_in_region(point.x)
 
     def is_in_region(self, x: Array) -> bool:
-        is_integral = (x == np.round(x))[self._region.first.integer].all()
+        whole = x[self._region.first.integer]
+        is_integral = not len(whole) or (whole == np.round(whole)).all()
         return bool(is_integral and self._region.violation(x)[1] <= tolerances.FEASIBLE)

@@ -70,7 +70,10 @@ class Region:
         self._A, self._P = self.first.A.tocoo(), self.first.P.tocoo()
         self._movable = self._A.data * (self.first.x_lo < self.first.x_hi)[self._A.col]
         self._A_size, self._least_terms = abs(self.first.A), units.first_rows.copy()
-        if self.first.integer.any():  # A row's unit may be that of its "big M".
+        self._lo = np.append(self.first.a_lo[: self.linear_rows], self.first.x_lo)
+        self._hi = np.append(self.first.a_hi[: self.linear_rows], self.first.x_hi)
+        self._has_integers = bool(self.first.integer.any())
+        if self._has_integers:  # A row's unit may be that of its "big M".
             entries = np.abs(self._A.data) * units.x[self._A.col]
             np.minimum.at(self._least_terms, self._A.row[entries > 0], entries[entries > 0])
 
@@ -103,19 +106,21 @@ class Region:
 
     def violation(self, x: Array) -> tuple[float, float]:
         """The most by which x breaks a linear constraint or integrality: absolute, and relative."""
-        fraction = float(np.abs(x - np.round(x))[self.first.integer].max(initial=0))
         absolute, relative = self._excess(x)
+        if not self._has_integers:
+            return absolute, relative
+        fraction = float(np.abs(x - np.round(x))[self.first.integer].max())
         return max(absolute, fraction), max(relative, fraction)
 
     def _excess(self, x: Array) -> tuple[float, float]:
-        first, activity = self.first, self.first.A @ x
-        rows = np.maximum(first.a_lo - activity, activity - first.a_hi)[: self.linear_rows]
-        terms = np.maximum(self._A_size @ self._rounded_part(x), self._least_terms)[
-            : self.linear_rows
-        ]
-        excess = np.append(rows, np.maximum(first.x_lo - x, x - first.x_hi))
-        relative = excess / np.append(terms, np.maximum(np.abs(x), self.units.x))
-        return float(excess.max(initial=0)), float(relative.max(initial=0))
+        first, linear = self.first, slice(self.linear_rows)
+        activity = np.concatenate([(first.A @ x)[linear], x]) if self.linear_rows else x
+        excess = np.maximum(self._lo - activity, activity - self._hi)
+        if (absolute := float(excess.max(initial=0))) == 0:
+            return 0.0, 0.0
+        terms = np.maximum(self._A_size @ self._rounded_part(x), self._least_terms)[linear]
+        sizes = np.concatenate([terms, np.maximum(np.abs(x), self.units.x)])
+        return absolute, float((excess / sizes).max())
 
     def _rounded_part(self, x: Array) -> Array:
         """The size against which each entry is rounded. An integer is all but exact."""

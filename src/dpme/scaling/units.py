@@ -282,14 +282,20 @@ def _small_term(terms: Array) -> float:
     return float(min(quartile, _PENALTY * terms[terms > _NOISE_IN_COSTS * quartile].min()))
 
 
+def _interpolated(values: Array, share: float) -> float:
+    """`numpy.quantile`, which takes ten times as long on a few values."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def _without_outliers(scaled: Array, bounds: _Bounds) -> Array:
     """The trust in each equation, given the logarithms of the values in the last fit's units."""
     # A coefficient far from all others is more likely rounding noise than a sign of scale.
     trust = 1 / np.maximum(1, np.abs(scaled)) ** 2
     # A "big M" is ignored altogether, since too large a unit would loosen every tolerance.
     sizes = scaled[bounds.equations]
-    medians = [np.median(sizes[kind]) for kind in (bounds.forces, bounds.is_on_row) if kind.any()]
-    excess = sizes - min([np.quantile(sizes, _TIGHT_BOUNDS), *medians])
+    kinds = [kind for kind in (bounds.forces, bounds.is_on_row) if kind.any()]
+    medians = [_interpolated(sizes[kind], 0.5) for kind in kinds]
+    excess = sizes - min([_interpolated(sizes, _TIGHT_BOUNDS), *medians])
     discount = np.exp(-np.clip(excess - _BIG_M, 0, _MOST_DISCOUNT))
     trust[bounds.equations] = discount / np.maximum(1, np.abs(sizes))
     return trust
