@@ -88,13 +88,12 @@ class _Fixing:
     def __init__(self, lowered: Lowered, setup: Setup, x: Array) -> None:
         self._lowered, self._setup = lowered, setup
         model = lowered.model
-        assert isinstance(model.second, Second)
         lowered.require_probabilities(x)
-        self._second = unweighted(model.second)
+        self._second = unweighted(model.scenarios)
         self._units = find_units(model.first, self._second)
         self._region = Region(model, self._units, setup.engine)
         self._x = self._region.complete(x)
-        self._prob = probabilities(model.second, self._x) * (model.share or 1)
+        self._prob = probabilities(model.scenarios, self._x) * (model.share or 1)
 
     def evaluate(self, comm: Any = None, is_sampled: bool = False) -> Evaluation:
         model, solutions = self._lowered.model, self._solutions(self._second)

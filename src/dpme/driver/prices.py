@@ -52,8 +52,7 @@ class Prices:
             raise ModelError("dual needs the whole problem, and this is one rank's share.")
         with blas.one_thread():
             context = self._continuous()
-            second = context.model.second
-            assert isinstance(second, Second)
+            second = context.model.scenarios
             if not context.structure.is_convex and second.links is not None:
                 found = self._of_convex_model(context)
             elif second.links is not None or has_extensive_form(second):

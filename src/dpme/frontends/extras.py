@@ -30,9 +30,8 @@ class Extras:
 
     def added_to(self, model: Model) -> Model:
         """For a model of fixed scenarios that has no risk measure yet."""
-        assert isinstance(model.second, Second)
         second = replace(
-            model.second,
+            model.scenarios,
             cones=self.second_cones,
             weight_is_odds=self.weight_is_odds,
             links=self.links,

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from dpme.model.canonical import First, Model, Names, Second
+from dpme.model.connected import components
 from dpme.model.editing import some_entries, submatrix, subvector
 from dpme.model.fields import Index, Mask, Vector
 from dpme.model.functions.graph import Function
@@ -50,9 +49,8 @@ def blocks(first: First, s: Second) -> list[Block]:
             is_tied = (output.cols > 0) & ~np.isin(owners[output.rows], y[is_shared])
             edges += [(node[result], node[source])]
             edges += [(owners[output.rows[is_tied]], node[output.cols[is_tied]])]
-    ends = np.hstack(edges)
-    graph = sp.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count, count))
-    label = connected_components(graph, directed=False)[1]
+    one, other = np.hstack(edges)
+    label = components(one, other, count)
     nonconvex = np.unique(label[s.cost_entries()])
     label = np.where(np.isin(label, nonconvex), label, nonconvex[0])
     return [

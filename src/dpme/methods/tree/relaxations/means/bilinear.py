@@ -12,12 +12,11 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from dpme.methods.tree.cuts import CutRows
 from dpme.model.canonical import Second
 from dpme.model.cones import cone_rows
+from dpme.model.connected import components
 from dpme.model.editing import some_entries
 from dpme.model.fields import Array, Index, Matrix, Vector
 from dpme.model.matvec import Product, sums
@@ -188,8 +187,7 @@ def _blocks(s: Second, C: Matrix) -> tuple[Index, Index, Index]:
     heads = n2 + m2 - conic + np.repeat(np.cumsum(sizes) - sizes, sizes)
     one = np.concatenate([s.W.cols, s.Q.rows, C.cols, n2 + np.arange(m2 - conic, m2)])
     other = np.concatenate([n2 + s.W.rows, s.Q.cols, n2 + m2 + C.rows, heads])
-    graph = sp.coo_array((np.ones(len(one)), (one, other)), shape=(n2 + m2 + C.height,) * 2)
-    label = connected_components(graph, directed=False)[1]
+    label = components(one, other, n2 + m2 + C.height)
     # All that no mean touches is one block.
     label = np.unique(np.where(np.isin(label, label[n2 + m2 :]), label, -1), return_inverse=True)[1]
     return label[:n2], label[n2 : n2 + m2], label[n2 + m2 :]
