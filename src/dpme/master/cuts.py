@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpme.master.curved import Located, Tangents
+from dpme.master.curved import Located, excesses, tangents
 from dpme.model.fields import Array, Index, Mask
 from dpme.recourse.sweep import Sweep
 
@@ -68,7 +68,6 @@ class Bundle:
         self.value, self.smoothing, self.inexactness = np.empty(0), np.empty(0), np.empty(0)
         self.point, self.gradient = np.empty((0, size)), np.empty((0, size))
         self.feasibility_cuts: list[Located] = []
-        self._tangents = Tangents()
 
     @classmethod
     def of(cls, point: Point) -> Bundle:
@@ -102,15 +101,8 @@ class Bundle:
 
     def cuts_off(self, x: Array, inside: Array) -> bool:
         """Whether x, which passed as feasible, breaks a feasibility cut by more than `inside`."""
-        cuts = self._tangents.near(x, self.feasibility_cuts)
-        return bool((_excess(cuts, x) > _ON_THE_CUT + np.maximum(_excess(cuts, inside), 0)).any())
-
-    def may_repeat(self, centre: Point, trial: Point) -> bool:
-        """Whether curved cuts, as seen from the centre, let in the point that gave them."""
-        if not any(cut.curve for cut in trial.sweep.feasibility_cuts):
-            return False
-        cuts = self._tangents.near(centre.x, self.feasibility_cuts)
-        return not (_excess(cuts, trial.x) > _ON_THE_CUT).any()
+        cuts = [each for each in self.feasibility_cuts if each[0].curve is None]
+        return bool((excesses(cuts, x) > _ON_THE_CUT + np.maximum(excesses(cuts, inside), 0)).any())
 
     def seen_from(self, centre: Point, scale: Array, concavity: float | None) -> Cuts:
         """`concavity` is None for a convex problem.
@@ -121,10 +113,10 @@ class Bundle:
         error = np.abs(error)
         if concavity is not None:
             error = np.maximum(error, concavity * distance)
-        located = self._tangents.near(centre.x, self.feasibility_cuts)
+        located = tangents(self.feasibility_cuts, centre.x)
         cuts = [cut for cut, _ in located]
         normal = np.array([cut.normal for cut in cuts]).reshape(-1, len(centre.x))
-        feasibility = _excess(located, centre.x), normal, tuple(cut.place for cut in cuts)
+        feasibility = excesses(located, centre.x), normal, tuple(cut.place for cut in cuts)
         is_local = any(cut.curve for cut in cuts)
         return Cuts(self.group, error, self.inexactness, self.gradient, *feasibility, is_local)
 
@@ -155,7 +147,3 @@ class Bundle:
         counted[-1] &= centre.sweep.threshold is None  # The cost is convex in a threshold.
         distance = ((step / scale)[:, counted] ** 2).sum(axis=1)
         return level[self.group] - height, distance / len(level)
-
-
-def _excess(cuts: list[Located], x: Array) -> Array:
-    return np.array([cut.excess + cut.normal @ (x - at) for cut, at in cuts])

@@ -5,7 +5,7 @@ subject to  level_g >= gradient'step - error   for each optimality cut of group 
             x + step in X, and within the feasibility cuts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from dpme.support.clock import Clock
 
 _NEGLIGIBLE = 1e-13
 """A coefficient this small beside its row's largest is rounding, and only adds fill."""
+_LEAST_EXCESS = 1e-5
 _FLATTEST = 0.01
 """A feasibility cut is not scaled up beyond this, or its rounding errors would count."""
 
@@ -59,6 +60,9 @@ class Master:
             try:
                 trial, of_cuts, of_rows = region.step(x, scale, c, H, radius, rows)
             except CutOff as cut:
+                if cuts.is_local and cuts.excess.max() > _LEAST_EXCESS:  # A damped Newton step.
+                    nearer = replace(cuts, excess=np.minimum(cuts.excess, cuts.excess / 4))
+                    return self.solve(x, nearer, metric, scale, cost_scale, radius)
                 if cuts.is_local:
                     raise MasterFailure("No step meets the feasibility cuts near x.") from None
                 raise no_recourse(cuts.places[max(cut.row - len(group), 0)]) from None

@@ -13,6 +13,8 @@ from dpme.model.functions.graph import EVERYONE, Function
 from dpme.recourse.subproblems import Subproblems
 from dpme.recourse.sweep import MOST_FEASIBILITY_CUTS, FeasibilityCut, Query, deepest
 
+_MOST_CURVED = 4
+"""Of a chunk's cuts, where each is a function that later steps must evaluate."""
 _NOISE = 1e-10
 """A scaled coefficient below the engines' tolerance stands for zero."""
 
@@ -37,10 +39,11 @@ class FeasibilityCuts:
         """`describe` names a scenario and a row."""
         units, cuts = self._subproblems.units, []
         blocks = np.unique(self._blocks[shortfall.moved.max(axis=1) > FEASIBILITY])
+        most = _MOST_CURVED if self._subproblems.scenarios.nonlinear_rows else MOST_FEASIBILITY_CUTS
         for block in blocks:
             inside = self._blocks == block
             amounts = shortfall.moved[inside].sum(axis=0)
-            for k in np.argsort(-amounts)[: max(1, MOST_FEASIBILITY_CUTS // len(blocks))]:
+            for k in np.argsort(-amounts)[: max(1, most // len(blocks))]:
                 if amounts[k] <= FEASIBILITY:
                     break
                 scenario = span.start + int(shortfall.index[k])

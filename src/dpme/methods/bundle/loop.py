@@ -1,10 +1,13 @@
 """A proximal bundle method on one set of scenarios: first on envelopes, then on the recourse."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dpme.certificate import search
 from dpme.certificate.judge import Evidence
 from dpme.certificate.kkt import Optimality
+from dpme.master import curved
 from dpme.master.cuts import Bundle, Point
 from dpme.master.problem import Step
 from dpme.methods.bundle.patience import Patience, Progress
@@ -25,6 +28,8 @@ _SERIOUS = 1e-3
 """The share of the predicted decrease that makes a step serious."""
 _AIM = 0.1
 """Aim this far inside the tolerance, for as long as that comes easily."""
+_CLOSER = 0.95
+"""A step towards a curved feasibility cut must leave at most this share of the excess."""
 _STANDSTILL = 1e-9
 """In long steps: a shorter step is below the accuracy of the master problem."""
 
@@ -91,11 +96,16 @@ class BundleMethod:
                 if not is_outside and self._proposer.look_further(step, aim):
                     patience.look()
                     continue
+            step = replace(
+                step, x=curved.corrected(self._region, self._bundle.feasibility_cuts, step.x)
+            )
             if is_outside:
                 self._restore_feasibility(step)
             else:
                 self._serious_or_null(step)
-            if np.abs((step.x - centre.x) / self._region.scale(centre.x)).max() < _STANDSTILL:
+            length = np.abs((step.x - centre.x) / self._region.scale(centre.x)).max()
+            is_stuck = _curved_excess(self._centre) > _CLOSER * _curved_excess(centre) > 0
+            if length < _STANDSTILL or is_stuck:
                 patience.waste()
             if self._centre.sweep.is_feasible:
                 patience.note(self._centre.objective, step.decrease, aim)
@@ -120,6 +130,7 @@ class BundleMethod:
     def _serious_or_null(self, step: Step) -> None:
         """Sweep at the trial point. Move there on sufficient decrease; else only keep its cuts."""
         origin = self._centre
+        is_curve_known = any(cut.curve for cut, _ in self._bundle.feasibility_cuts)
         self._bundle.forget_idle(step.weights, origin)
         if self._recourse.facts.structure.has(Feature.SECOND_CONES):
             step = self._proposer.short_of_the_edge(origin, step)
@@ -135,8 +146,8 @@ class BundleMethod:
         self._record(origin, trial)
         if trial.sweep.is_feasible:
             self._proposer.learn(origin, trial, step, ratio, is_serious=self._centre is trial)
-        elif self._bundle.may_repeat(origin, trial):
-            self._proposer.back_off(origin, step)
+        elif _curved_excess(trial) and is_curve_known:
+            self._proposer.shorten()
 
     def _restore_feasibility(self, step: Step) -> None:
         """From an infeasible centre take any step, since each respects all cuts so far."""
@@ -197,3 +208,7 @@ class BundleMethod:
         distance = float(np.linalg.norm((trial.x - origin.x)[: self._region.size]))
         centre, outer = self._centre, self._progress.rounds - 1
         record(self._context, self._recourse, centre.x, centre, outer, distance)
+
+
+def _curved_excess(point: Point) -> float:
+    return max((cut.excess for cut in point.sweep.feasibility_cuts if cut.curve), default=0.0)

@@ -32,6 +32,8 @@ _MOST_ENTRIES = 5
 """Of x in products. Their box has 2 to that power corners."""
 _NARROWEST = 1e-9
 """Of the root's box: a narrower range is not split."""
+_CUT_WORK = 700.0
+"""Of making a cut and lifting it into the program."""
 _NODE_WORK = 5000.0
 """Of enclosing and rewriting, beside as much again as a sweep. See `Facts.work`."""
 
@@ -58,7 +60,7 @@ class Smooth(Relaxation):
             self._take_odds(setting)
         in_corners = np.union1d(self.in_products, self.moving)
         self.space = Space(context.region, in_corners, self.root, setting.scaffold.scale)
-        self.work = recourse.facts.work * 2 ** len(in_corners)
+        self.work = recourse.facts.work * min(2 ** len(in_corners), 2)
 
     def _take_odds(self, setting: Setting) -> None:
         second, box = self.recourse.inspect(lambda s: s)[0], (self.root.lo, self.root.hi)
@@ -128,6 +130,7 @@ class _NodeRecourse:
 
     def _ask(self, recourse: StoredRecourse, x: Array, z: Array) -> Sweep:
         oracle, lifted = self._owner.oracle, self._owner.lifted
+        oracle.work += _CUT_WORK
         if lifted is None:
             return oracle.sweep(recourse, Query(x, held=z, checks_rows=False))
         sweep = lifted.read(oracle.sweep(recourse, lifted.query(x, z)), x)
