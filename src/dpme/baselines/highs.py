@@ -58,7 +58,7 @@ def _load(highs: Any, program: equivalent.Equivalent, scale: float) -> None:
     forms = highspy.MatrixFormat.kColwise, highspy.HessianFormat.kTriangular
     highs.passModel(
         *sizes,
-        *map(int, (*forms, highspy.ObjSense.kMinimize)),
+        *(int(forms[0]), int(forms[1]), int(highspy.ObjSense.kMinimize)),
         *(scale * program.offset, scale * program.g),
         *(program.lo, program.hi, program.row_lo, program.row_hi),
         *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),

@@ -146,10 +146,11 @@ def index_tracking(S: int, rng: Generator, stocks: int = 60) -> Arguments:
     returns = factors + rng.standard_t(4, (S, 3 * stocks)) * rng.uniform(0.5, 2, 3 * stocks)
 
     held, day, index = cp.Variable(stocks, nonneg=True), cp.Parameter(stocks), cp.Parameter()
+    threshold: Any = 0.3  # cvxpy's annotation admits only integers.
     turnover = cp.norm1(held - rng.dirichlet(np.ones(stocks)))
     return _arguments(
         cp.Problem(cp.Minimize(0.01 * turnover), [cp.sum(held) == 1, held <= 0.08]),
-        cp.Problem(cp.Minimize(cp.huber(day @ held - index, 0.3))),
+        cp.Problem(cp.Minimize(cp.huber(day @ held - index, threshold))),
         {day: returns[:, :stocks], index: returns @ rng.dirichlet(np.ones(3 * stocks))},
     )
 

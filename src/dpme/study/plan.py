@@ -72,7 +72,7 @@ class Cell:
         """The swept settings of the instance, always with its size, or those of the solver."""
         size = {SCENARIOS: self.scenarios} if self.scenarios and "samples" not in self.axes else {}
         return [
-            value if key == PATH else f"{_short(key)}={value}"
+            str(value) if key == PATH else f"{_short(key)}={value}"
             for key, value in (size | self.axes).items()
             if shapes_instance(key) == of_instance and key != "instance"
         ]

@@ -31,7 +31,7 @@ def table(experiment: Experiment, rows: Sequence[Row], solved_gap: float) -> Tab
         whose = "The best x of each setting"
     found = {title: (row, x) for title, row in shown.items() if (x := _solution(row))}
     found = dict(list(found.items())[:_MOST_COLUMNS])
-    widest = max((x.keys() for _, x in found.values()), key=len, default=set())
+    widest: set[str] = max((set(x) for _, x in found.values()), key=len, default=set())
     is_one_model = all(x.keys() <= widest for _, x in found.values())
     if not (found and is_one_model) or len({row.cell.problem for row in rows}) > 1:
         return None

@@ -171,7 +171,7 @@ def _add_interval(
         print(f"{_NO_INTERVAL}{error}")
 
 
-def _sizes(problem: Any) -> dict[str, int | None]:
+def _sizes(problem: Any) -> dict[str, Any]:
     """The size of the deterministic equivalent. As in the paper, a finite bound counts as a row."""
     sizes = {"scenarios": problem.scenario_count, "sign": problem.sign}
     with suppress(dpme.DPMEError):  # A sampler has no such equivalent.
