@@ -65,7 +65,8 @@ def odds(options):
         parts = outside_model(options, name)["parts"]
         for n, method in (4, "global"), (full, "auto"), (full, "global"):
             if options.only in name:
-                run = timed_solve(parts(n=n), method, time_limit=1 if options.tiny else 10)
+                limit = 1 if options.tiny else 30 if n < full else 10
+                run = timed_solve(parts(n=n), method, time_limit=limit)
                 row(name, n, method, *run.cells())
 
 

@@ -11,6 +11,7 @@ KINDS = [
     "limits",
     "in_pyomo",
     "integer_recourse",
+    "curves",
 ]
 
 

@@ -165,6 +165,29 @@ def test_the_default_tries_more_starts_where_it_has_no_bound():
     assert result.bound == -np.inf and "A proof would need norm" in result.message
 
 
+def test_the_default_reopens_a_product_that_the_start_has_closed():
+    problem = shop("truncated", joint=100)[0]
+    start, best = [3.0, 0.0, 5.0, 10.0], best_profit("truncated")
+    assert dpme.solve(problem, "accelerated", x0=start).objective < 0.9 * best
+    without_a_tree = dpme.methods.Auto(effort=1e-3)
+    assert dpme.solve(problem, without_a_tree, x0=start).objective == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("has_enclosure", [True, False])
+def test_integers_in_both_stages_may_meet_a_curve(has_enclosure):
+    price = cp.Variable(2, integer=True, bounds=[1, 4])
+    crates, size = cp.Variable(integer=True, nonneg=True), cp.Parameter()
+    distance = cp.norm1(price - 0.5) if has_enclosure else cp.norm(price - 0.5, 3)
+    second = cp.Problem(cp.Maximize(price[0] * crates), [crates <= size * cp.exp(-distance / 2)])
+    sizes = np.array([9.0, 14.0, 23.0])
+    problem = dpme.TwoStageProblem(cp.Problem(cp.Maximize(price[1] / 2)), second, {size: sizes})
+    profits = []
+    for price.value in np.array(list(itertools.product(range(1, 5), repeat=2))):
+        sold = np.floor(sizes * np.exp(-distance.value / 2))
+        profits.append(price.value @ [sold.mean(), 0.5])
+    assert_proves(dpme.solve(problem), max(profits), sign=-1)
+
+
 def ring(centre, radius, is_outside):
     """The nearest point to `centre` that leaves a recourse: on one side of a circle."""
     x, y, r = cp.Variable(2, bounds=[-3, 3]), cp.Variable(nonneg=True), cp.Parameter()

@@ -48,6 +48,9 @@ def _run(attempt: Attempt) -> None:
         attempt.notes.append(f"A proof would need {root.missing}.")
     if root.relaxation is None or (root.missing and not has_integers):
         return
+    if root.relaxation.least_work > attempt.effort * _LEAST_WORK and not has_integers:
+        attempt.notes.append(_SEARCH_ON)
+        return
     context.listener.say(f"branch and bound, on {root.description}")
     most = max(_MOST_WORK, _TIMES_LOCAL * local_work)
     budget = (attempt.effort or 1) * (_LEAST_WORK + min(_ROUNDS * root.relaxation.work, most))

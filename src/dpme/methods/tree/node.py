@@ -93,6 +93,8 @@ class Relaxation(ABC):
     """The integers, and any other entries that are integers at some optimum."""
     work: float
     """Of one round of refinement. See `Facts.work`."""
+    least_work = 0.0
+    """With less, a search is unlikely to give a bound of any use."""
     is_exact = False
     """Its sweeps give the recourse itself, so their cuts hold in every node."""
 

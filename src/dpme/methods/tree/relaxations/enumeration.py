@@ -1,5 +1,7 @@
 """The last resort: branch until the integers fix the cost. What is left is convex."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dpme.methods.tree.cuts import CutModel, Pool
@@ -7,12 +9,13 @@ from dpme.methods.tree.node import Node, NodeModel, Relaxation
 from dpme.methods.tree.program import Program, Relaxed
 from dpme.methods.tree.setting import Setting
 from dpme.model.fields import Array, Index
-from dpme.model.structure import CONVEX_RECOURSE, ODDS, Feature
+from dpme.model.structure import CONVEX_RECOURSE, NONLINEAR, ODDS, Feature
 from dpme.recourse.sweep import Query, Sweep
 
 ACCEPTS = (
     CONVEX_RECOURSE
     | ODDS
+    | NONLINEAR
     | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.CONCAVE_COSTS, Feature.HINGE}
     | {Feature.LINKS, Feature.SEMIDEVIATION_ODDS}
 )
@@ -33,10 +36,14 @@ class Enumeration(Relaxation):
     def model(self, node: Node, program: Program) -> NodeModel:
         if (node.lo < node.hi)[self._entries].any():
             return _Unbounded(self._to_fix)
-        return CutModel(node, program, self._recourse.facts.groups, self._sweep, self._pool, False)
+        # Cuts through nonlinear rows hold only where their entries of x are as in this node.
+        pool = Pool(node) if self._recourse.facts.structure.has(*NONLINEAR) else self._pool
+        return CutModel(node, program, self._recourse.facts.groups, self._sweep, pool, False)
 
     def _sweep(self, x: Array) -> Sweep:
-        return self._oracle.sweep(self._recourse, Query(x, held=x))
+        sweep = self._oracle.sweep(self._recourse, Query(x, held=x))
+        cuts = tuple(replace(cut, curve=None) for cut in sweep.feasibility_cuts)
+        return replace(sweep, feasibility_cuts=cuts)
 
 
 class _Unbounded(NodeModel):

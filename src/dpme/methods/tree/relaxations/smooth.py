@@ -32,6 +32,8 @@ _MOST_ENTRIES = 5
 """Of x in products. Their box has 2 to that power corners."""
 _NARROWEST = 1e-9
 """Of the root's box: a narrower range is not split."""
+_LEAST_SWEEPS = 100
+"""For each corner: what the first forty nodes take, before which the gap is seldom below 100%."""
 _CUT_WORK = 700.0
 """Of making a cut and lifting it into the program."""
 _NODE_WORK = 5000.0
@@ -56,11 +58,14 @@ class Smooth(Relaxation):
         is_exact_in_z = self.lifted or not structure.has(*_ENCLOSED_COSTS, *ODDS)
         self.is_nested = bool(is_exact_in_z) and not self.tilts
         self.odds, self.moving, self.floors = None, np.empty(0, np.intp), None
+        self.in_floors = np.empty(0, np.intp)
         if structure.has(*ODDS):
             self._take_odds(setting)
         in_corners = np.union1d(self.in_products, self.moving)
         self.space = Space(context.region, in_corners, self.root, setting.scaffold.scale)
         self.work = recourse.facts.work * min(2 ** len(in_corners), 2)
+        if self.floors is None:
+            self.least_work = _LEAST_SWEEPS * 2 ** len(in_corners) * recourse.facts.work
 
     def _take_odds(self, setting: Setting) -> None:
         second, box = self.recourse.inspect(lambda s: s)[0], (self.root.lo, self.root.hi)
@@ -70,6 +75,18 @@ class Smooth(Relaxation):
             self.floors = _NodeRecourse(self, self.root).floors()
         elif len(others) + len(self.in_products) <= _MOST_ENTRIES and not self.tilts:
             self.moving = others
+        if self.floors is None and len(self.moving) < len(self.odds.entries):
+            # The weights then err at first order, unless the outcomes come near their floors.
+            in_rows = setting.structure.in_rows
+            self.in_floors = in_rows[np.isfinite(self.root.hi - self.root.lo)[in_rows]]
+            self.entries = np.union1d(self.entries, self.in_floors)
+
+    def widths(self, node: Node) -> Array:
+        """As shares of the root's, for the entries that are branched on."""
+        widths, entries = np.zeros(len(node.lo)), self.entries
+        whole = (self.root.hi - self.root.lo)[entries]
+        widths[entries] = (node.hi - node.lo)[entries] / np.where(whole > 0, whole, np.inf)
+        return widths
 
     def model(self, node: Node, program: Program) -> NodeModel:
         return _SmoothModel(self, node, program)
@@ -222,8 +239,7 @@ class _SmoothModel(NodeModel):
     def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
         """Halve the entry of x that hides most, or where nothing tells, the widest."""
         owner = self._owner
-        entries, root = owner.entries, owner.root
-        width = (node.hi - node.lo)[entries] / np.maximum((root.hi - root.lo)[entries], 1e-300)
+        entries, width = owner.entries, owner.widths(node)[owner.entries]
         errors = self._errors(node, relaxed) if self._proves else np.full(len(node.lo), np.inf)
         if errors is None or not (width > _NARROWEST).any():
             return []
@@ -263,7 +279,10 @@ class _SmoothModel(NodeModel):
         if owner.odds:
             split = self._recourse.split
             above = max(enclosed - split.constant - split.slope @ x, 0)
-            errors += split.errors + split.lost * max(above, true - enclosed)
+            lost, widths = split.lost * max(above, true - enclosed), owner.widths(node)
+            share = widths[owner.in_floors] / (widths[owner.odds.entries].max() or 1.0)
+            lost[owner.in_floors] = np.maximum(lost[owner.in_floors], lost.max() * share)
+            errors += split.errors + lost
         return np.asarray(errors)
 
 
