@@ -27,7 +27,7 @@ def tariffs(scenarios, hours=24):
     )
 
 
-def tolls(scenarios, links=6, routes=12):
+def tolls(scenarios, links=10, routes=20):
     """Each route's demand falls with the tolls on it, and links have a random capacity."""
     rng = np.random.default_rng(2)
     uses = np.zeros((routes, links))
@@ -51,19 +51,23 @@ def tolls(scenarios, links=6, routes=12):
     )
 
 
-def advertising(scenarios, products=10):
-    """Prices, stock, and a square-root response to advertising under one budget."""
+def advertising(scenarios, products=10, by_spend=False):
+    """Prices, stock, and advertising whose reach grows as the square root of what is spent.
+
+    Deciding the reach keeps the scenarios linear. Deciding the spend gives each of them cones.
+    """
     rng = np.random.default_rng(3)
     cost, slope = rng.uniform(5, 15, products), rng.uniform(5, 9, products)
     price, stock = (
         cp.Variable(products, bounds=[cost, 4 * cost]),
         cp.Variable(products, nonneg=True),
     )
-    spend, sold = cp.Variable(products, nonneg=True), cp.Variable(products, nonneg=True)
+    effort, sold = cp.Variable(products, nonneg=True), cp.Variable(products, nonneg=True)
     market = cp.Parameter(products)
-    demand = market - cp.multiply(slope, price) + 1.5 * cp.sqrt(spend)
+    reach, spend = (cp.sqrt(effort), effort) if by_spend else (effort, cp.square(effort))
+    demand = market - cp.multiply(slope, price) + 1.5 * reach
     return dpme.TwoStageProblem(
-        cp.Problem(cp.Maximize(-cost @ stock - cp.sum(spend)), [cp.sum(spend) <= 2000]),
+        cp.Problem(cp.Maximize(-cost @ stock - cp.sum(spend)), [cp.sum(stock) <= 120 * products]),
         cp.Problem(cp.Maximize(price @ sold), [sold <= stock, sold <= demand]),
         {market: 4 * cost * slope + rng.uniform(0, 100, (scenarios, products))},
         first_variables=[price],

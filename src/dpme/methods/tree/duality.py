@@ -31,6 +31,8 @@ class Scaled:
     matrix: Triplets
     row_lo: Array
     row_hi: Array
+    is_rough: bool = False
+    """Its rows may be missed by more than usual, which weakens a bound but cannot falsify it."""
     cones: tuple[Cone, ...] = ()
 
     def with_cones(self, cones: tuple[Cone, ...], rows: Triplets, offsets: Array) -> Scaled:

@@ -68,7 +68,8 @@ class Program:
         self._is_integer, self._is_quadratic = self._first.integer, self._first.P.nnz > 0
         self._matrix, self._row_unit = joined(), np.empty(0)
         self._row_lo, self._row_hi = np.empty(0), np.empty(0)
-        self._fence = _FENCES[0]
+        self._fence, self.is_rough = _FENCES[0], False
+        """For a program with many nearly parallel rows, on which an exact solve would cycle."""
         self.add_sparse_rows(*scaffold.rows)
 
     def add_columns(
@@ -176,7 +177,7 @@ class Program:
     def _optimum(self, cost: Array, H: Triplets) -> Relaxed | None:
         scale, n = self._scale, len(self._first.c)
         rows = self._matrix, self._row_lo, self._row_hi
-        scaled = Scaled(cost * scale, H, self._lo / scale, self._hi / scale, *rows)
+        scaled = Scaled(cost * scale, H, self._lo / scale, self._hi / scale, *rows, self.is_rough)
         if self._first.cones:
             scaled = scaled.with_cones(self._first.cones, *self._scaffold.conic)
         if (found := self._fenced(scaled)) is None:

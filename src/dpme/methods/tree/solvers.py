@@ -12,11 +12,12 @@ from dpme.engines.rescue import Unsolvable, solve_all
 from dpme.methods.tree.duality import Scaled
 from dpme.model.fields import Array, Index
 from dpme.protocol.context import Context
+from dpme.tolerances import ENGINE
 
 _LOOSE = 1e-7
 """The tolerance of a second try, where the first finds neither a point nor a proof of none."""
-_PIVOTS_A_ROW = 50
-"""And a column. The simplex method needs far fewer unless it cycles, and the clock cannot wait."""
+_WARM_PIVOTS, _COLD_PIVOTS = 2, 20
+"""For each row and column. The simplex method needs far fewer, unless it cycles."""
 _SOLVE_WORK, _ENTRY_WORK, _PIVOT_WORK = 600.0, 0.15, 0.002
 """For a solve, a nonzero, and a nonzero in each pivot. See `Facts.work`."""
 _DUAL, _PRIMAL = 1, 4
@@ -60,6 +61,9 @@ class NodeSolvers:
         highs = self._highs
         for is_last in False, True:
             loose = {"primal_feasibility_tolerance": _LOOSE, "simplex_strategy": _DUAL}
+            loose["simplex_iteration_limit"] = _COLD_PIVOTS * (
+                len(program.cost) + len(program.row_lo)
+            )
             status = highs.solve_afresh(**loose) if is_last else highs.solve()
             self._count_work(program, highs.iterations)
             if status == "optimal":
@@ -98,7 +102,10 @@ class NodeSolvers:
         # A new cost leaves the basis feasible, and new rows leave it optimal.
         is_new_cost = is_warm and not np.array_equal(program.cost, last.cost)
         strategy = _PRIMAL if is_new_cost else _DUAL
-        highs.configure(simplex_iteration_limit=_PIVOTS_A_ROW * size, simplex_strategy=strategy)
+        highs.configure(primal_feasibility_tolerance=_LOOSE if program.is_rough else ENGINE)
+        highs.configure(
+            simplex_iteration_limit=_WARM_PIVOTS * size + 500, simplex_strategy=strategy
+        )
         self._loaded = owner, program
 
     def _by_interior_points(self, program: Scaled, owner: object) -> tuple[Array, Array] | None:

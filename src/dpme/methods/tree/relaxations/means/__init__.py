@@ -215,8 +215,7 @@ def build(setting: Setting, rows_in: RowsIn | None = None) -> Means | None:
         or rows_in is not None
         or {Feature.HINGE, Feature.SECOND_CONES} <= structure.features
     )
-    # Simplices close a few entries quickly, and follow a risk measure at little cost.
-    is_few = len(setting.entries) <= _FEW_ENTRIES or structure.has(Feature.RISK)
+    is_few = len(setting.entries) <= _FEW_ENTRIES and not structure.has(Feature.RISK)
     is_rivalled = vertices.suits(setting) and not is_only_way
     if (has_weights and not is_linear) or (is_rivalled and is_few):
         return None

@@ -15,7 +15,7 @@ from dpme.methods.tree.relaxations.means.bilinear import Bilinear
 from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Index, Matrix, Vector
 
-_MOST_EXACT, _MOST_GROUPED = 2500, 700
+_MOST_EXACT, _MOST_GROUPED = 2500, 400
 """Variables and rows that the scenarios may add to a program, if that spares all sweeps, or not."""
 _MOST_GROUPS = 8
 

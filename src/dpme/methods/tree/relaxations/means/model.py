@@ -76,6 +76,7 @@ class MeansModel(NodeModel):
         linear = self._bilinear.linear_costs() * surface.tilt.weights
         program.add_cost(surface.tilt.affine[1:] + linear.sum(axis=1), surface.tilt.affine[0])
         program.drop_quadratic()
+        program.is_rough = not node.is_last_try
         if surface.aggregate is not None:
             surface.aggregate.add_to(program, np.append(self._point, self._levels))
         self._cuts, self._places = CutRows.none(len(self._point)), np.empty(0, np.intp)
