@@ -31,7 +31,7 @@ LARGE_SIPLIB = {
     "sslp_10_50_500": -349.136,
     "sslp_10_50_2000": -347.262,
     "dcap233_200": 1834.565,
-    "sizes3": 224434.0,
+    "sizes3": 226191.40,  # SCIP's, on these files. The published 224,434 is below their bound.
 }
 SMUGGLING = {"published": (None, 0.313135), "half": (0.5, 0.275515), "tenth": (0.1, 0.216429)}
 """By what a sensor leaves of the chance to cross unseen, with the optima."""

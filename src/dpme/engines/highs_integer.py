@@ -15,6 +15,13 @@ from dpme.model.fields import Array, Mask
 
 STRICT = 1e-8
 """A tolerance for integers and rows that HiGHS can still keep."""
+LEAN = {
+    "mip_detect_symmetry": False,
+    "mip_find_analytic_centre": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
+"""For one of many short searches, in which these steps take much of the time and save little."""
 _ORDINARY_UNITS = (1e-2, 1e5)
 _ORDINARY_COSTS = (1e-2, 1e4)
 """For the lower quartile of the costs, which HiGHS compares with a dual tolerance of 1e-7."""

@@ -12,7 +12,7 @@ import numpy as np
 from dpme.engines.batch import Batch, Engine
 from dpme.engines.branching import GAP, Branching
 from dpme.engines.highs import Highs
-from dpme.engines.highs_integer import STRICT, IntegerPrograms, Scales, is_linear
+from dpme.engines.highs_integer import LEAN, STRICT, IntegerPrograms, Scales, is_linear
 from dpme.model.fields import Array, Index, Mask
 
 FEW_INTEGERS = 12
@@ -25,13 +25,9 @@ _OPTIONS = {
     "mip_abs_gap": 0.0,
     "mip_feasibility_tolerance": STRICT,
     "parallel": "off",
-    # On programs of one scenario, these take over half of the time and seldom shorten the search.
-    "mip_detect_symmetry": False,
-    "mip_find_analytic_centre": False,
-    "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
+    **LEAN,
 }
 
 

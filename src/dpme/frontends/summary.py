@@ -132,5 +132,5 @@ def _shape(model: Model, scenarios: Second) -> str:
         integers = counted(int(scenarios.integer.sum()), "integer variable")
         reasons.append(f"each scenario has {integers}")
     if count := int(model.first.integer.sum()):
-        reasons.append(f"it has {counted(count, 'integer variable')}")
+        reasons.append(f"the first stage has {counted(count, 'integer variable')}")
     return f"nonconvex: {', and '.join(reasons)}" if reasons else "convex"

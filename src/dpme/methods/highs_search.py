@@ -48,8 +48,9 @@ def search(
         try:
             while (progress := news.get()) is not None:
                 tell(progress)
-        except (Halt, KeyboardInterrupt):
-            return "interrupted"
+        except (Halt, KeyboardInterrupt) as halt:
+            is_late = isinstance(halt, Halt) and halt.stop == "time_limit"
+            return "stopped" if is_late else "interrupted"
         finally:
             stop.set()
     return running.result()

@@ -4,13 +4,11 @@ The tree would need many thousands of nodes there, each with a row for every sce
 cutting planes need few, and it pays to solve its master again after each sweep.
 """
 
-import math
-
 import numpy as np
 
 from dpme.engines.batch import Batch, joined, triplets
 from dpme.engines.highs import Highs
-from dpme.engines.highs_integer import IntegerPrograms, Scales
+from dpme.engines.highs_integer import LEAN, IntegerPrograms, Scales
 from dpme.methods.highs_search import Progress, record, search
 from dpme.methods.route import Attempt, Route
 from dpme.methods.tree.cuts import CutRows
@@ -23,8 +21,10 @@ from dpme.protocol.context import Halt
 _FEWEST_INTEGERS = 100
 _ROOT_ROUNDS, _ROOT_GAP = 12, 0.01
 """The master is first an LP, for so many rounds or until its cuts are this near to the recourse."""
-_FIRST_GAP, _GAP_SHARE = 0.02, 0.1
-"""A master is solved only to this gap, or to this share of the gap that is left."""
+_ROUGH, _NEAR = 0.02, 0.05
+"""Masters are solved only to the first gap, until the problem's own gap is below the second."""
+_DEEP = 0.5
+"""A search is given up once a point that breaks new cuts is this far down the gap, or further."""
 _MARGIN = 0.9
 """Of the tolerance, for the last master."""
 _FAINT = 1e-7
@@ -48,6 +48,10 @@ INTEGER_MASTER = Route(
 )
 
 
+class _Outdated(Exception):
+    """HiGHS's best point breaks a new cut, so the rest of its search would prove too little."""
+
+
 class _Master:
     """Its variables are x and a level for each group of scenarios."""
 
@@ -60,6 +64,7 @@ class _Master:
         self._groups, self._nodes = context.recourse.facts.groups, 0
         self._unit = context.precision.magnitude(start) / self._groups
         self._x_unit = np.where(first.integer, 1.0, context.region.scale(start.x))
+        self._swept = {start.x.tobytes()}
         self._cuts = CutRows.of_optimality(start.sweep, start.x)
         self._cuts += CutRows.of_feasibility(start.sweep, start.x)
 
@@ -68,19 +73,22 @@ class _Master:
         context, incumbents = self._context, self._attempt.incumbents
         context.listener.say("Benders' method with HiGHS on its master, as there are many integers")
         self._cut_at_root()
-        last = _MARGIN * self._attempt.tol
-        gap = max(_FIRST_GAP, last)
+        is_rough = True
         while not self._attempt.is_finished:
-            if (x := self._search(gap)) is None:
+            known = len(self._cuts)
+            try:
+                x = self._search(max(_ROUGH * is_rough, _MARGIN * self._attempt.tol), is_rough)
+            except _Outdated:
+                continue
+            if x is None:
                 return
-            is_cut = self._cut(x)
+            self._cut(x)
+            is_cut, best = len(self._cuts) > known, incumbents.best
             self._record()
-            if not is_cut and gap == last:
+            if not (is_cut or is_rough):
                 return
-            left = (
-                math.inf if incumbents.best is None else context.judge.proved_gap(incumbents.best)
-            )
-            gap = max(min(_GAP_SHARE * left, gap), last) if is_cut else last
+            is_far = best is None or context.judge.proved_gap(best) > _NEAR
+            is_rough = is_rough and is_cut and is_far
 
     def _cut_at_root(self) -> None:
         """Cuts at fractional points make the later masters' bounds much higher."""
@@ -97,26 +105,38 @@ class _Master:
             if self._levels(x).sum() - before <= _ROOT_GAP * self._unit * self._groups:
                 return
 
-    def _search(self, gap: float) -> Array | None:
+    def _search(self, gap: float, is_rough: bool) -> Array | None:
         """The master's point. Its bound is proved if our own value of that point agrees."""
         context, programs, best = self._context, self._programs(), self._attempt.incumbents.best
+        cuts = self._cuts  # More may come while HiGHS searches.
         if not programs.is_trusted:
             return None
-        highs = Highs(mip_rel_gap=gap, mip_abs_gap=0.0, **programs.options)
+        unit = self._unit / programs.cost_factor[0]
+        highs = Highs(mip_rel_gap=gap, mip_abs_gap=0.0, **programs.options, **LEAN)
         programs.load(highs, 0, context.model.offset / self._unit)
         if best is not None:
             v = np.append(best.x / self._x_unit, self._levels(best.x) / self._unit)
             highs.suggest(programs.restated(v))
+
+        def follow(progress: Progress) -> None:
+            if progress.nodes:
+                self._record(progress.nodes)
+            if is_rough or progress.point is None:
+                return
+            is_cut = self._cut(self._rounded(programs, progress.point))
+            value, bound = np.array([progress.value, progress.bound]) * unit
+            gap = self._attempt.incumbents.objective + context.model.offset - bound
+            if is_cut and value - bound < _DEEP * gap:
+                raise _Outdated
+
         with context.clock.phase("master"):
-            status = search(context, highs, self._follow)
+            status = search(context, highs, follow)
         self._nodes += highs.nodes
         x = None
         if status in ("optimal", "stopped", "interrupted") and highs.has_point:
-            x = self._x(programs, highs.solution()[0])
-            x = np.where(context.model.first.integer, x.round(), x)
-            unit = self._unit / programs.cost_factor[0]
+            x = self._rounded(programs, highs.solution()[0])
             value, bound = np.array([highs.objective, highs.integer_bound]) * unit
-            ours = context.region.cost(x) + self._levels(x).sum() + context.model.offset
+            ours = context.region.cost(x) + self._levels(x, cuts).sum() + context.model.offset
             noise = (1 - _MARGIN) * self._attempt.tol * abs(ours)
             if not bound - noise <= ours <= value + noise:
                 return None
@@ -124,10 +144,6 @@ class _Master:
         if status in ("stopped", "interrupted"):
             raise Halt("time_limit" if status == "stopped" else "interrupted")
         return x
-
-    def _follow(self, progress: Progress) -> None:
-        if progress.nodes:
-            self._record(progress.nodes)
 
     def _record(self, nodes: int = 0) -> None:
         incumbents, bound = self._attempt.incumbents, self._context.oracle.bound
@@ -137,13 +153,20 @@ class _Master:
     def _x(self, programs: IntegerPrograms, point: Array) -> Array:
         return np.clip(programs.scaled(point)[: len(self._x_unit)] * self._x_unit, *self._box)
 
-    def _levels(self, x: Array) -> Array:
-        cuts, levels = self._cuts, np.full(self._groups + 1, -np.inf)
+    def _rounded(self, programs: IntegerPrograms, point: Array) -> Array:
+        x = self._x(programs, point)
+        return np.where(self._context.model.first.integer, x.round() + 0.0, x)
+
+    def _levels(self, x: Array, cuts: CutRows | None = None) -> Array:
+        cuts, levels = cuts or self._cuts, np.full(self._groups + 1, -np.inf)
         np.maximum.at(levels, cuts.group, cuts.height + cuts.gradient @ x)
         return levels[:-1]  # The last is that of the feasibility cuts.
 
     def _cut(self, x: Array) -> bool:
         """Sweep at x, and add the cuts that it breaks. Were there any?"""
+        if x.tobytes() in self._swept:
+            return False
+        self._swept.add(x.tobytes())
         sweep = self._context.oracle.visit(self._context.recourse, x).sweep
         found = CutRows.of_optimality(sweep, x) + CutRows.of_feasibility(sweep, x)
         negligible = (1 - _MARGIN) / 2 * self._attempt.incumbents.tolerance
