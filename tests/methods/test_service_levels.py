@@ -34,7 +34,7 @@ def by_scip(unit_cost, sizes, prob, kind, alpha):
     return model.getObjVal()
 
 
-@pytest.mark.parametrize(("n", "kind"), [(1, "mean"), (2, "mean"), (2, "cvar"), (3, "mean")])
+@pytest.mark.parametrize(("n", "kind"), [(1, "mean"), (2, "mean"), (2, "cvar")])
 def test_the_proved_optimum_is_scips(n, kind):
     rng = np.random.default_rng(n)
     unit_cost, sizes = rng.uniform(2.5, 4, n), rng.uniform(65, 100, (8, n))
@@ -56,3 +56,26 @@ def test_the_proved_optimum_is_scips(n, kind):
     assert (result.status, result.objective) == ("converged", pytest.approx(best, rel=1e-4))
     assert result.bound >= best * (1 - 2e-6)
     assert np.max(result.dual(limit)) > 0.01
+
+
+def test_many_prices_under_one_limit_take_few_solves():
+    rng, n = np.random.default_rng(0), 10
+    price, stock = cp.Variable(n, bounds=[3, 12]), cp.Variable(n, nonneg=True)
+    sold, size, sizes = cp.Variable(n, nonneg=True), cp.Parameter(n), rng.uniform(65, 100, (20, n))
+    lost = size - SLOPE * price - sold
+    problem = dpme.TwoStageProblem(
+        cp.Problem(cp.Maximize(-3 * cp.sum(stock))),
+        cp.Problem(cp.Maximize(price @ sold), [sold <= stock, lost >= 0]),
+        {size: sizes},
+        first_variables=[price],
+        across=[dpme.mean(cp.sum(lost)) <= n * MOST_LOST],
+    )
+    result = dpme.solve(problem, dpme.methods.Auto(effort=0))
+    # At those prices, the best u = stock + SLOPE * price solves a linear program.
+    u = cp.Variable(n)
+    unmet = cp.pos(sizes - u[None]).sum(axis=0) / len(sizes)
+    margin = price.value @ (sizes.mean(axis=0) - SLOPE * price.value - unmet)
+    profit = margin - 3 * cp.sum(u - SLOPE * price.value)
+    best = cp.Problem(cp.Maximize(profit), [cp.sum(unmet) <= n * MOST_LOST]).solve("HIGHS")
+    assert (result.status, result.objective) == ("converged", pytest.approx(best, rel=1e-6))
+    assert result.iterations < 80

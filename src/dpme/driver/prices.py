@@ -112,13 +112,13 @@ class Prices:
         """At a critical point, linearising the products leaves the same multipliers."""
         first, recourse, x = context.model.first, context.recourse, context.x0
         assert isinstance(recourse, LinkedRecourse)
-        second, slope = recourse.linearised(x)
+        model = recourse.linearised(x, recourse.solved(x))
         reach = np.full(len(x), np.inf)
         entries = context.structure.in_cost
         reach[entries] = _NEAR * context.region.scale(x)[entries]
         x_lo, x_hi = np.maximum(first.x_lo, x - reach), np.minimum(first.x_hi, x + reach)
-        near = replace(first, c=first.c + slope, x_lo=x_lo, x_hi=x_hi)
-        return self._of_extensive_form(context, near, second)
+        near = replace(first, c=first.c + model.slope, x_lo=x_lo, x_hi=x_hi)
+        return self._of_extensive_form(context, near, model.second)
 
     def _of_cuts(self, context: Context) -> FirstDuals | None:
         """From the master problem of a bundle method that starts at x."""

@@ -16,6 +16,7 @@ from dpme.methods.local import LOCAL
 from dpme.methods.multistart import MULTISTART
 from dpme.methods.route import Attempt
 from dpme.methods.separable import SEPARABLE
+from dpme.methods.sequential import SEQUENTIAL
 from dpme.methods.tree.incumbents import Incumbents
 from dpme.model.structure import INTEGERS
 from dpme.protocol import Builtin, Outcome
@@ -25,6 +26,7 @@ from dpme.support.settings import require_positive
 ROUTES = (
     EXTENSIVE,
     LIMITS,
+    SEQUENTIAL,
     LOCAL,
     EXTENSIVE_INTEGER,
     INTEGER_MASTER,

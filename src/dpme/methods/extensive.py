@@ -69,7 +69,7 @@ def solve_extensive(context: Context) -> Evidence | None:
         if solution is not None:
             with context.clock.phase("judge"):
                 x = scaled.point(solution.x)
-                evidence = _evidence(context, x, *scaled.read(solution, x))
+                evidence = certified(context, x, *scaled.read(solution, x))
             if evidence is not None:
                 return evidence
         context.check_time()
@@ -107,7 +107,7 @@ def _in_rounds(context: Context, second: Second) -> Evidence | None:
     if joint is None:
         return None
     with context.clock.phase("judge"):
-        return _evidence(context, joint.x, joint.sweep, False, joint.first_dual)
+        return certified(context, joint.x, joint.sweep, False, joint.first_dual)
 
 
 def _reason_to_sweep(context: Context, second: Second) -> str:
@@ -140,7 +140,7 @@ def _record(context: Context, x: Array | None, objective: float) -> None:
     context.record(x, objective, **columns)
 
 
-def _evidence(
+def certified(
     context: Context, x: Array, sweep: Sweep, is_exact: bool, row_multipliers: Array
 ) -> Evidence | None:
     """Recompute the KKT errors from the solver's multipliers, as from those of a master problem."""

@@ -43,7 +43,7 @@ class JointSolver:
     """Remembers the units, and the rows that a risk measure has needed, for its next solve."""
 
     def __init__(self, first: First, units: Units, threads: int) -> None:
-        self._first, self._threads = first, threads
+        self.first, self._threads = first, threads
         self._units = units
         self._lesser: Any = None
 
@@ -86,7 +86,7 @@ class JointSolver:
         return y, float(found.bound[0] * unit)
 
     def _scaled(self, second: Second, at: Array | None) -> ScaledProblem:
-        scaled = ScaledProblem(self._first, second, self._units, 0.0, at)
+        scaled = ScaledProblem(self.first, second, self._units, 0.0, at)
         if second.risk is None:  # A risk measure's rows hold the cost, which may change.
             self._units = scaled.fitted
         return scaled

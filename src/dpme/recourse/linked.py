@@ -8,7 +8,7 @@ relaxation by vertices take it as they take a sum over scenarios.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -42,6 +42,16 @@ def open_recourse(setup: Setup, seed: int) -> LocalRecourse:
     if isinstance(second, Second) and second.links is not None:
         return LinkedRecourse(setup, second)
     return open_locally(setup, seed)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    x: Array
+    second: Second
+    """The convex problem with the cost held at x."""
+    slope: Array
+    """By x, of what that leaves out."""
+    value: float
 
 
 class LinkedRecourse(LocalRecourse):
@@ -88,7 +98,7 @@ class LinkedRecourse(LocalRecourse):
 
     def decisions(self, x: Array, use: Callable[[Solved], _T]) -> list[_T]:
         everyone, second = slice(0, self.facts.count), self._second
-        posed, joint = self._require_solved(x)
+        posed, joint = self._subproblems.pose(everyone, Query(x)), self.solved(x)
         y, value = joint.y, self._values(posed, joint.y)[0]
         if second.integer is not None:  # Scaling has left them a rounding error off.
             y[second.integer] = y[second.integer].round()
@@ -108,19 +118,27 @@ class LinkedRecourse(LocalRecourse):
                 y[:, at], dual[:, at], value[at] = part.y, part.dual, part.value
         return [use(Solved(second, everyone, x, value, y, dual, prices))]
 
-    def linearised(self, x: Array) -> tuple[Second, Array]:
-        """The convex problem with the cost held at x, and the slope by x that this leaves out."""
-        posed, joint = self._require_solved(x)
-        return self._held(posed), self._values(posed, joint.y)[1] @ joint.weights
+    def linearised(self, x: Array, joint: Joint | None) -> Linearised:
+        """About x and a solution's y. Without one, the slope is 0 and the value unknown."""
+        posed, prob = (
+            self._subproblems.pose(slice(0, self.facts.count), Query(x)),
+            self._second.prob,
+        )
+        if joint is None:
+            return Linearised(x, self._held(posed), 0 * x, np.inf)
+        outcomes, slopes = self._values(posed, joint.y)[:2]
+        value = prob @ risk_terms(self._second.risk, outcomes, prob)
+        return Linearised(x, self._held(posed), slopes @ joint.weights, float(value))
 
-    def _require_solved(self, x: Array) -> tuple[Posed, Joint]:
+    def solved(self, x: Array) -> Joint:
+        """Raises `InfeasibleError` if x has no recourse."""
         posed = self._subproblems.pose(slice(0, self.facts.count), Query(x))
         if not isinstance(joint := self._solve_together(posed, None), Joint):
             raise InfeasibleError(
                 f"This x has no feasible recourse in {joint[0].place}. Choose another x, or relax "
                 "that constraint."
             )
-        return posed, joint
+        return joint
 
     def _held(self, posed: Posed) -> Second:
         """The convex problem whose cost is that of the posed one."""
