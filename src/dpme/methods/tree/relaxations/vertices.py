@@ -36,6 +36,8 @@ _FEW_EXTREME_ENTRIES = 4
 _MOST_VERTICES = 40
 """With more, a single node's program is too large to be worth solving."""
 _WEIGHTLESS = 1e-8
+_RAY = 1e-6
+"""Of the objective's terms: a copy without weight that gains more than this is no rounding."""
 _FRESH_CUTS = 4
 """A node begins with so many of each vertex's latest cuts, and recalls the others as needed."""
 _ORIENTATIONS = 2
@@ -152,6 +154,7 @@ class _VertexModel(NodeModel):
         self._lifting = Lifting(owner.space, simplex.corners, node, program)
         self._total = program.add_columns(np.array([-np.inf]), np.array([np.inf]), program.unit, 1)
         self._blocks: list[_Block] = []
+        self._noise = _RAY * program.unit
         self._recalled, self._new_surfaces = np.empty(0), 0
         self.size = len(simplex.corners) * self._lifting.width * 4 * _FRESH_CUTS
         for number, (surface, vertices) in enumerate(simplex.surfaces):
@@ -267,7 +270,8 @@ class _VertexModel(NodeModel):
                 continue
             if copy[0] > _WEIGHTLESS:
                 total += copy[0] * surface.value(vertex, self._lifting.point(copy, x))
-            elif not len(surface.cuts(vertex)):
+            elif not len(cuts := surface.cuts(vertex)) or (cuts @ copy).max() < -self._noise:
+                # A copy without weight is a ray, along which only a cut from further out can rise.
                 surface.value(vertex, x)
         return total
 
