@@ -28,8 +28,10 @@ from dpme.recourse.sweep import Sweep
 _SCENARIOS_A_LINK = 20_000
 """With so many scenarios for each entry of x in their rows, a subsample starts the bundle method
 so well that its few sweeps cost less than one interior-point run."""
-_SMALL = 1e5
+_FEWEST_TO_SPREAD = 1e5
 """Entries of all scenarios. With fewer, MPI ranks would spend on exchanges what they save."""
+_MOST_FOR_ONE_RANK = 1e6
+"""Where a run cannot be spread, rank 0 solves fewer by itself faster than all ranks sweep."""
 _BYTES_PER_ENTRY = 40
 
 
@@ -82,20 +84,23 @@ def _prepare(
     context: Context, second: Second
 ) -> tuple[ScaledProblem | SpreadProblem, Iterable[Way]]:
     first, recourse, offset = context.region.first, context.recourse, context.model.offset
-    if isinstance(recourse, Remote) and _is_spread(context):
+    is_shared = not _suits_one_rank(context, _FEWEST_TO_SPREAD) and can_be_spread(first, second)
+    if isinstance(recourse, Remote) and is_shared:
         spread = SpreadProblem(recourse, first, offset)
-        if spread.refusal:
+        if not spread.refusal:
+            return spread, [spread.way]
+        if not _suits_one_rank(context, _MOST_FOR_ONE_RANK):
             context.listener.say(f"no interior-point run, as {spread.refusal}")
-        return spread, [] if spread.refusal else [spread.way]
+            return spread, []
     scaled = ScaledProblem(first, second, recourse.facts.units, offset)
     return scaled, ways(scaled.program)
 
 
-def _is_spread(context: Context) -> bool:
-    """Whether rank 0 lacks the whole problem, or would be slower by itself."""
+def _suits_one_rank(context: Context, most_entries: float) -> bool:
+    """Whether there is one MPI rank, or else rank 0 has the whole of a problem that is so small."""
     facts = context.recourse.facts
-    is_large = facts.count * facts.entries > _SMALL
-    return facts.ranks > 1 and (context.model.share is not None or is_large)
+    is_small = facts.count * facts.entries <= most_entries
+    return facts.ranks == 1 or (context.model.share is None and is_small)
 
 
 def _in_rounds(context: Context, second: Second) -> Evidence | None:
@@ -116,7 +121,8 @@ def _reason_to_sweep(context: Context, second: Second) -> str:
         return ""  # A sweep would take all scenarios at once too.
     if facts.is_engine_chosen:
         return "an engine was named"
-    if _is_spread(context) and not can_be_spread(context.region.first, second):
+    is_alone = _suits_one_rank(context, _MOST_FOR_ONE_RANK)
+    if not (is_alone or can_be_spread(context.region.first, second)):
         return "this risk measure's rows cannot be spread over MPI ranks"
     if facts.count * facts.entries / facts.ranks * _BYTES_PER_ENTRY > MOST_BYTES:
         return "the scenarios' factors would not fit in memory"
