@@ -161,5 +161,6 @@ def draw(rng):
         lambda x, slack: shop.cost_at(x / units, slack),
         np.append(np.zeros(n, bool), "integers" in has),
         options,
+        provable=options["method"] == "global" or "integers" in has,
         unit=-unit,
     )

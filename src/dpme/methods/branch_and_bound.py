@@ -20,6 +20,7 @@ _ROUNDS = 120
 """Of refinement. The root relaxation of a large problem takes about a quarter of these."""
 _MOST_WORK, _TIMES_LOCAL = 6e7, 3.0
 """Those rounds get about a minute, or so many times the local solve's work if that is more."""
+MISSING = "A proof would need"
 _SEARCH_ON = 'method="global" searches until it is proved.'
 _STALLED = "The bound has stopped moving. Tighter bounds on {} would help."
 _NAMED = 3
@@ -45,7 +46,7 @@ def _run(attempt: Attempt) -> None:
     if root.missing and attempt.must_prove:
         raise ModelError(f'A proof needs {root.missing}. Or use method="auto", without one.')
     if root.missing:
-        attempt.notes.append(f"A proof would need {root.missing}.")
+        attempt.notes.append(f"{MISSING} {root.missing}.")
     if root.relaxation is None or (root.missing and not has_integers):
         return
     if root.relaxation.least_work > attempt.effort * _LEAST_WORK and not has_integers:

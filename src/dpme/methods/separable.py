@@ -9,7 +9,7 @@ from dataclasses import replace
 from dpme.certificate.oracle import Oracle
 from dpme.certificate.precision import Precision
 from dpme.master.region import Region
-from dpme.methods.branch_and_bound import BRANCH_AND_BOUND
+from dpme.methods.branch_and_bound import BRANCH_AND_BOUND, MISSING
 from dpme.methods.local import LOCAL
 from dpme.methods.multistart import MULTISTART
 from dpme.methods.route import Attempt, Route
@@ -81,6 +81,7 @@ def _search(attempt: Attempt, parts: list[Context], part: Context, effort: float
     for route in BRANCH_AND_BOUND, MULTISTART:
         if not (own.is_finished or part.structure.refusal(route.accepts)):
             route.run(own)
+    attempt.notes += [n for n in own.notes if n.startswith(MISSING) and n not in attempt.notes]
 
 
 def _join(attempt: Attempt, found: list[blocks.Block], parts: list[Context], x: Array) -> None:

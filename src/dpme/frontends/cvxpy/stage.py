@@ -1,14 +1,10 @@
-"""One stage of a model while it is compiled: its symbols, and its constraints so far.
-
-Symbol 0 is the number 1. Then come the earlier decisions (x in the second stage, none in the
-first), and then, as they arise, the stage's own variables and the entries of nonlinear terms.
-"""
+"""One stage of a model while it is compiled: its variables, and its constraints so far."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
@@ -19,11 +15,11 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from dpme.errors import ModelError
 from dpme.frontends.cvxpy import affine, attributes, calculus, conic, text
-from dpme.frontends.cvxpy.forms import Form, Shape, group
+from dpme.frontends.cvxpy.forms import Form, Shape
 from dpme.frontends.cvxpy.shadows import Shadows
 from dpme.frontends.cvxpy.slots import Slots
 from dpme.frontends.cvxpy.small import SmallForms
-from dpme.frontends.cvxpy.term import PIECEWISE_LINEAR, Term
+from dpme.frontends.cvxpy.symbols import Symbols
 from dpme.model.cones import Cone
 from dpme.model.fields import Array, Index, Mask
 
@@ -54,17 +50,10 @@ class ConicRows:
     origin: str
 
 
-class Stage:
+class Stage(Symbols):
     def __init__(self, name: str, shadows: Shadows, slots: Slots, data: dict[int, Form]) -> None:
-        self.name, self.shadows, self.slots, self._data = name, shadows, slots, data
-        self.earlier = 0
-        self.symbol_count = 1
-        self.terms: list[Term] = []
-        self._earlier_ids: set[int] = set()
-        self._earlier_variables: list[Any] = []
-        self._in_functions: set[int] = set()
-        self._leaves: dict[int, Form] = {}
-        self._stand_ins: dict[int, tuple[Any, Any]] = {}
+        super().__init__(shadows, slots)
+        self.name, self._data = name, data
         self._polynomials: dict[int, tuple[Any, Form]] = {}
         self.lowered_to: dict[int, list[Rows | ConicRows]] = {}
         """The blocks that each constraint became, under its id."""
@@ -82,18 +71,6 @@ class Stage:
         self.rows: list[Rows] = []
         self.conic: list[ConicRows] = []
         self._graphs: dict[int, tuple[Any, Form]] = {}
-
-    def inherit(self, variables: Sequence[cp.Variable], lo: Array, hi: Array) -> None:
-        """Declare the earlier decisions, which are the leading entries of a bounded vector."""
-        self.earlier, start = len(lo), 0
-        symbols = self._symbols(self.earlier)
-        for variable in variables:
-            span = slice(start, start + variable.size)
-            copy = self.shadows.variable(variable, (lo[span], hi[span]))
-            self._leaves[copy.id] = Form.of(variable.shape, left=symbols[span])
-            self._earlier_ids |= {variable.id, copy.id}
-            self._earlier_variables.append(copy)
-            start = span.stop
 
     def declare(self, variables: Sequence[cp.Variable], every_entry: bool) -> list[Form]:
         """Declare the user's variables. Entries that structure implies get a column on request."""
@@ -208,63 +185,6 @@ class Stage:
                 "Use a number there."
             )
 
-    def term(self, atom: Any, label: str) -> Form:
-        """New symbols for the entries of a nonlinear atom."""
-        term = Term(atom, self._symbols(atom.size), self.depends_on(atom), label)
-        self.terms.append(term)
-        side = "left" if term.depends_on == "earlier" else "right"
-        return Form.of(atom.shape, **{side: term.symbols})
-
-    def function(self, expr: Any) -> Form:
-        """New symbols for an expression of x and data that the solver is to compute."""
-        form = self.term(expr, self.shadows.show(expr))
-        self.terms[-1].written = expr
-        self._in_functions |= {self.shadows.of(variable).id for variable in expr.variables()}
-        return form
-
-    def stand_in(self, expr: Any, form: Form | None = None) -> Any:
-        """A variable that equals `expr`: as that affine form, or else as a function of x."""
-        if form is None and id(expr) in self._stand_ins:
-            return self._stand_ins[id(expr)][1]
-        signs = {"nonneg": expr.is_nonneg(), "nonpos": expr.is_nonpos() and not expr.is_nonneg()}
-        variable = cp.Variable(expr.shape, name=self.shadows.show(expr), **signs)
-        self._leaves[variable.id] = form or self.function(expr)
-        if form is None:
-            self._earlier_ids.add(variable.id)
-            self._stand_ins[id(expr)] = expr, variable
-        return variable
-
-    def spares_cone(self, atom: Any) -> bool:
-        """Whether a convex atom had better be computed too, as its variables are in functions."""
-        if not self._in_functions or isinstance(atom, PIECEWISE_LINEAR):
-            return False
-        return {variable.id for variable in atom.variables()} <= self._in_functions
-
-    def multiplied(self, first: Index, second: Index) -> Index:
-        """Symbols for the products of pairs of symbols that are 1 or depend on x alone."""
-        symbols, both = first + second, np.flatnonzero((first > 0) & (second > 0))
-        if not len(both):
-            return symbols
-        distinct, which = group(first[both], second[both])
-        pairs = np.array([first[both[distinct]], second[both[distinct]]])
-        ends = np.cumsum([1, *(variable.size for variable in self._earlier_variables)])
-        owners = [*zip(self._earlier_variables, map(np.arange, ends, ends[1:]), strict=True)]
-        owners += [(term.expression, term.symbols) for term in self.terms]
-        exprs, known = zip(*(each for each in owners if np.isin(pairs, each[1]).any()), strict=True)
-        pool = cp.hstack([cp.vec(expr, order="C") for expr in exprs])
-        factors = (pool[place] for place in np.searchsorted(np.concatenate(known), pairs))
-        symbols[both] = self.function(cp.multiply(*factors)).left[which]
-        self.terms[-1].text = f"a product of {' and '.join(map(self.shadows.show, exprs[:2]))}"
-        return symbols
-
-    def is_term(self, symbols: Index, depends_on: str | None = None) -> Mask:
-        found = [term.symbols for term in self.terms if depends_on in (None, term.depends_on)]
-        return np.isin(symbols, np.concatenate([np.empty(0, np.intp), *found]))
-
-    def depends_on(self, expr: Any) -> Literal["earlier", "own", "both"]:
-        earlier = {variable.id in self._earlier_ids for variable in expr.variables()}
-        return "both" if len(earlier) == 2 else "earlier" if True in earlier else "own"
-
     def reciprocal(self, divisor: Form, where: Any) -> Form:
         label = self.shadows.show(where)
         if not divisor.is_data:
@@ -275,10 +195,6 @@ class Stage:
             return 1 / values
 
         return self.slots.apply(invert, [divisor], divisor.shape)
-
-    def _symbols(self, count: int) -> Index:
-        self.symbol_count += count
-        return np.arange(self.symbol_count - count, self.symbol_count)
 
     def _structured(self, variable: cp.Variable, names: list[str], every_entry: bool) -> Form:
         if (source := attributes.sources(variable)) is None:
@@ -383,18 +299,6 @@ class Stage:
             f"The {self.name} term {self.shadows.show(atom)} is a product that dpme cannot take. "
             + _PRODUCTS
         )
-
-    def _times_function(self, atom: Any, k: int, other: Form) -> Form:
-        """A product whose factor k is in x alone, and whose other factor is linear in y."""
-        factor = atom.args[k]
-        factor = self.function(1 / factor if isinstance(atom, DivExpression) else factor)
-        is_in_x = (other.right <= self.earlier) | self.is_term(other.right, "earlier")
-        left, right = self.multiplied(other.left, other.right * is_in_x), other.right * ~is_in_x
-        # Number the other factor's terms from 1, and see where the atom puts them.
-        numbered = replace(other, left=0 * left, right=1 + np.arange(len(left)))
-        form = affine.bilinear(atom, *((numbered, factor) if k else (factor, numbered)), self.slots)
-        left, right = self.multiplied(form.left, left[form.right - 1]), right[form.right - 1]
-        return replace(form, left=left, right=right).tidy()
 
     def _can_lower(self, form: Form) -> bool:
         """Whether each product is of two variables, of x and anything, or of the two stages."""

@@ -17,6 +17,7 @@ from dpme.model.canonical import Second
 from dpme.model.editing import appended, with_entries
 from dpme.model.fields import Array, Index, Matrix, Vector
 from dpme.model.functions.graph import Function
+from dpme.model.matvec import Product
 from dpme.recourse.sweep import Query, StoredRecourse, Sweep
 
 
@@ -40,6 +41,8 @@ class Lifted:
     def __init__(self, recourse: StoredRecourse, second: Second) -> None:
         self._functions = [_features(f) for f in (second.nonlinear_rows, second.cost_function) if f]
         self._size, self.recourse = second.T.width, recourse.rewritten(_with_v)
+        self.slope = np.zeros(sum(function.output.matrix.height for function in self._functions))
+        """In v, of the latest sweep or of its deepest feasibility cut."""
 
     @staticmethod
     def takes(s: Second) -> bool:
@@ -51,24 +54,29 @@ class Lifted:
         return not (costs and np.isnan(s.fixed_values())[costs.output.matrix.rows].any())
 
     def ties(self, node: Node) -> Ties:
-        box, count = (node.lo, node.hi), sum(f.output.matrix.height for f in self._functions)
-        lines, errors = np.zeros((count, 1 + self._size + count)), np.zeros((count, self._size))
-        lines[:, -count:], ends, start = -np.eye(count), [np.array(box)], 0
+        """Each v gets its own rows. So does their sum under the latest cut's slopes, in which
+        their errors partly cancel, as shares of one market do."""
+        box, count = (node.lo, node.hi), len(self.slope)
+        rows, errors, ends, start = [], np.zeros((count, self._size)), [np.array(box)], 0
         for function in self._functions:
-            found = function.close_enclosure(*box)
+            output = function.output.matrix
+            own, start = slice(start, start + output.height), start + output.height
+            mixes = np.vstack([np.eye(output.height), self.slope[own]])
+            i, j = np.nonzero(mixes)
+            mixed = Matrix(len(mixes), output.width, i, output.cols[j], Vector.shared(mixes[i, j]))
+            found = replace(function, output=Product(mixed)).close_enclosure(*box)
             if not np.isfinite(found.table).all():
                 raise TooWide
-            line, own = Affine.of(found, function.entries, box), slice(start, start + len(found.lo))
-            lines[own, 0], lines[own, 1 + function.entries] = (
-                line.constant[:, 0],
-                line.slopes[..., 0],
-            )
-            errors[own, function.entries], start = found.errors[..., 0], own.stop
-            ends.append(found.table[:, :2, 0].T)
-        rows = np.vstack([lines, -lines])
-        rows[:, 0] += np.tile(errors.sum(axis=1), 2)
+            line = Affine.of(found, function.entries, box)
+            lines = np.zeros((len(mixes), 1 + self._size + count))
+            lines[:, 0], lines[:, 1 + function.entries] = line.constant[:, 0], line.slopes[..., 0]
+            lines[:, 1 + self._size :][:, own] = -mixes
+            radius = np.eye(1, lines.shape[1]) * line.radius
+            rows += [radius + lines, radius - lines]
+            errors[own, function.entries] = found.errors[:-1, :, 0]
+            ends.append(found.table[:-1, :2, 0].T)
         lo, hi = np.hstack(ends)
-        return Ties(replace(node, lo=lo, hi=hi), rows, errors)
+        return Ties(replace(node, lo=lo, hi=hi), np.vstack(rows), errors)
 
     def query(self, x: Array, held: Array) -> Query:
         """A risk measure takes the last entry for its threshold, so there is a spare one."""

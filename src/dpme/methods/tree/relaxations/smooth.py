@@ -30,6 +30,8 @@ from dpme.recourse.sweep import Query, StoredRecourse, Sweep
 
 _MOST_ENTRIES = 5
 """Of x in products. Their box has 2 to that power corners."""
+_LOPSIDED = 0.03
+"""Of the widest range. The errors are estimates, and could otherwise split one entry for ever."""
 _NARROWEST = 1e-9
 """Of the root's box: a narrower range is not split."""
 _LEAST_SWEEPS = 100
@@ -99,8 +101,6 @@ class _NodeRecourse:
         self._owner, self._box = owner, (node.lo, node.hi)
         self._weighted: dict[bytes, StoredRecourse] = {}
         self._surface = partial(self.sweep, None)
-        self.slope = np.empty(0)
-        """Of the latest sweep, or of its deepest feasibility cut."""
 
     @cached_property
     def _enclosed(self) -> StoredRecourse:
@@ -151,7 +151,8 @@ class _NodeRecourse:
         if lifted is None:
             return oracle.sweep(recourse, Query(x, held=z, checks_rows=False))
         sweep = lifted.read(oracle.sweep(recourse, lifted.query(x, z)), x)
-        self.slope = sweep.gradient if sweep.is_feasible else sweep.feasibility_cuts[0].normal
+        slope = sweep.gradient if sweep.is_feasible else sweep.feasibility_cuts[0].normal
+        lifted.slope = slope[len(slope) - len(lifted.slope) :]
         return sweep
 
     def _at(self, z: Array) -> StoredRecourse:
@@ -243,7 +244,9 @@ class _SmoothModel(NodeModel):
         errors = self._errors(node, relaxed) if self._proves else np.full(len(node.lo), np.inf)
         if errors is None or not (width > _NARROWEST).any():
             return []
-        errors = errors[entries] * (width > _NARROWEST)
+        errors = np.where(
+            (width > _NARROWEST) & (width > _LOPSIDED * width.max()), errors[entries], 0
+        )
         j = int(entries[(errors if 0 < errors.sum() < np.inf else width).argmax()])
         middle = (node.lo[j] + node.hi[j]) / 2
         if owner.integer[j]:
@@ -251,39 +254,48 @@ class _SmoothModel(NodeModel):
         return node.split(j, middle, middle)
 
     def _errors(self, node: Node, relaxed: Relaxed) -> Array | None:
-        """What each entry of x hides of the larger error, or None if the relaxation is exact."""
-        owner, x, units = self._owner, relaxed.x, self._owner.recourse.facts.units
+        """How much cost each entry of x hides at the solution, or None if the node is exact."""
+        owner, x, point = self._owner, relaxed.x, self._with_v(relaxed).x
         if owner.floors is not None:
             errors = self._recourse.split.errors
             return errors if errors.sum() > self._negligible else None
-        point = self._with_v(relaxed).x
         try:
             true = owner.oracle.sweep(owner.recourse, Query(x, checks_rows=False)).value
             enclosed = self._recourse.sweep(None, point, point).value
         except (DPMEError, TooWide):
+            true = enclosed = np.inf
+        if not np.isfinite(true + enclosed):
             return np.full(len(x), np.inf)
-        errors, of_products = np.zeros(len(x)), 0.0
-        if isinstance(inner := self._inner, CornerModel) and len(owner.space.entries):
-            of_products, z = enclosed - inner.value, owner.space.entries
-            errors[z] = (
-                inner.spread(relaxed) / np.maximum(owner.root.hi - owner.root.lo, 1e-150)[z] ** 2
-            )
-        if np.isfinite(enclosed) and max(true - enclosed, of_products) <= self._negligible:
+        spread, of_products = np.zeros(len(x)), 0.0
+        if isinstance(inner := self._inner, CornerModel) and len(z := owner.space.entries):
+            whole = (owner.root.hi - owner.root.lo)[z]
+            spread[z] = inner.spread(relaxed) / np.where(whole > 0, whole, np.inf) ** 2
+            of_products = enclosed - inner.value
+        if max(true - enclosed, of_products) <= self._negligible:
             return None
-        if errors.any() and of_products > true - enclosed:
-            return errors
-        if self._ties:
-            return np.asarray(np.abs(self._recourse.slope[len(x) :]) @ self._ties.errors)
+        of_functions = self._of_functions(node, x, enclosed)
+        return _shared(true - enclosed, of_functions) + _shared(of_products, spread)
+
+    def _of_functions(self, node: Node, x: Array, enclosed: float) -> Array:
+        owner, units = self._owner, self._owner.recourse.facts.units
+        if self._ties and owner.lifted:
+            return np.asarray(np.abs(owner.lifted.slope) @ self._ties.errors)
         question = Errors((node.lo, node.hi), units.cost / units.second_rows, units.y)
         errors = np.sum(owner.recourse.inspect(question), axis=0)
         if owner.odds:
-            split = self._recourse.split
-            above = max(enclosed - split.constant - split.slope @ x, 0)
-            lost, widths = split.lost * max(above, true - enclosed), owner.widths(node)
+            split, widths = self._recourse.split, owner.widths(node)
+            lost = split.lost * max(enclosed - split.constant - split.slope @ x, 0)
             share = widths[owner.in_floors] / (widths[owner.odds.entries].max() or 1.0)
             lost[owner.in_floors] = np.maximum(lost[owner.in_floors], lost.max() * share)
             errors += split.errors + lost
         return np.asarray(errors)
+
+
+def _shared(error: float, sizes: Array) -> Array:
+    """An error, divided in proportion to the sizes. Where they say nothing, it is infinite."""
+    if 0 < sizes.sum() < np.inf and error < np.inf:
+        return np.asarray(max(error, 0) * sizes / sizes.sum())
+    return np.full(len(sizes), np.inf if error > 0 and sizes.any() else 0.0)
 
 
 _ENCLOSED_COSTS = frozenset({Feature.CONCAVE_COSTS, Feature.NONLINEAR_COSTS})
