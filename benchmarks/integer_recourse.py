@@ -102,7 +102,11 @@ def commitment(options):
 
 
 def _smuggling(data, share):
-    """The costs, rows and bounds of the dual of each smuggler's most reliable path."""
+    """The costs, rows and bounds of the dual of each smuggler's most reliable path.
+
+    `data` has each arc's `tail`, `head` and chance to `evade`; `evade_sensed` for the first arcs,
+    which can take a sensor; and each scenario's `origin`, `target` and `prob`. Nodes count from 0.
+    """
     tail, head, unseen = data["tail"], data["head"], data["evade"]
     sensors, count = len(data["evade_sensed"]), len(data["prob"])
     sensed = data["evade_sensed"] if share is None else share * unseen[:sensors]

@@ -73,7 +73,7 @@ class Branching:
         lo, hi = (end * self._unit for end in ends)
         lo, hi = np.ceil(lo - NEAR_INTEGER), np.floor(hi + NEAR_INTEGER)
         roots = _Nodes(np.arange(count), lo, hi, np.full(count, -np.inf), np.zeros(count, np.intp))
-        self._open = roots[(lo <= hi).all(axis=0)]
+        self._open = roots[np.flatnonzero((lo <= hi).all(axis=0))]
         self._closed = np.full(count, np.inf)  # the least bound of each program's closed nodes
 
     @property

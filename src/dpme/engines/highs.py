@@ -72,7 +72,8 @@ class Highs:
 
     def change_row_bounds(self, rows: Index, bounds: Limits) -> None:
         if len(rows):
-            self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), *bounds)
+            index = rows.astype(np.int32)
+            self._highs.changeRowsBounds(len(rows), index, *bounds)  # type: ignore[attr-defined]
 
     @property
     def basis(self) -> Any:

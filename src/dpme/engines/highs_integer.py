@@ -22,7 +22,7 @@ LEAN = {
     "mip_heuristic_run_root_reduced_cost": False,
 }
 """For one of many short searches, in which these steps take much of the time and save little."""
-_ORDINARY_UNITS = (1e-2, 1e5)
+_ORDINARY_UNITS = (1e-2, 1e6)
 _ORDINARY_COSTS = (1e-2, 1e4)
 """For the lower quartile of the costs, which HiGHS compares with a dual tolerance of 1e-7."""
 _LARGEST_COST = 1e10

@@ -18,6 +18,7 @@ from dpme.model.fields import Array, Index, Mask
 FEW_INTEGERS = 12
 _ROUNDS_WITH_FEW = 12
 """With few integers, so many rounds of branching cost less than starting HiGHS's search does."""
+_NODES_FROM_A_START = 100
 _AGREEMENT = 1e-6
 """HiGHS's bound counts only if our own value of its point is this near to HiGHS's."""
 _OPTIONS = {
@@ -51,35 +52,47 @@ def solve_integers(
     size: Array | float,
     cost_unit: Array,
     deadline: Deadline,
+    start: Array | None = None,
 ) -> Branching:
-    """Each program's best point and its bound. Their relaxations must be bounded."""
-    found = Branching(engines, batch, scales, size)
+    """Each program's best point and its bound. Their relaxations must be bounded.
+
+    `start` holds a good point of each, and HiGHS then tries only briefly to better it.
+    """
+    found, highs = Branching(engines, batch, scales, size), Highs(**_OPTIONS)
+    if start is not None:
+        found.try_points(np.arange(batch.count), start)
+        if found.best.solved.all():
+            highs.configure(mip_max_nodes=_NODES_FROM_A_START)
     if is_linear(batch):
         most, rounds = _ROUNDS_WITH_FEW * (scales.integer.sum() <= FEW_INTEGERS), itertools.count()
         found.search(lambda has_point: next(rounds) > most or deadline.is_due(has_point))
         if len(left := found.unfinished):
             units = np.broadcast_to(cost_unit, batch.count)[left]
             programs = IntegerPrograms(batch.take(left), scales, units)
-            _by_highs(found, programs, left, deadline)
+            _by_highs(highs, found, programs, left, deadline)
     found.search(deadline.is_due)
     return found
 
 
-def _by_highs(found: Branching, programs: IntegerPrograms, left: Index, deadline: Deadline) -> None:
+def _by_highs(
+    highs: Highs, found: Branching, programs: IntegerPrograms, left: Index, deadline: Deadline
+) -> None:
     """Take HiGHS's points in any case, and its bounds where they are trusted and confirmed."""
-    highs, has_point = Highs(**_OPTIONS), False
+    has_point = False
     highs.listen(lambda now, _: bool(deadline.is_due(has_point or now.mip_primal_bound < np.inf)))
     v, (value, bound) = np.zeros((len(found.best.v), len(left))), np.full((2, len(left)), np.nan)
     for k, s in enumerate(left):
         if deadline.is_due(has_point := bool(found.best.solved[s])):
             continue
         programs.load(highs, k)
+        if has_point:
+            highs.suggest(programs.restated(found.best.v[:, s]))
         status = highs.solve()
         if status == "infeasible":  # Most of its false verdicts come from its presolve.
             status = highs.solve_afresh(presolve="off")
         if status == "infeasible":
             value[k] = bound[k] = np.inf
-        elif status in ("optimal", "interrupted") and highs.has_point:
+        elif status in ("optimal", "stopped", "interrupted") and highs.has_point:
             v[:, k] = programs.scaled(highs.solution()[0])
             value[k] = highs.objective / programs.cost_factor[k]
             bound[k] = highs.integer_bound / programs.cost_factor[k]

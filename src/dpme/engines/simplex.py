@@ -4,7 +4,6 @@ Nothing is kept from one batch to the next, so no answer depends on which thread
 """
 
 import math
-from itertools import pairwise
 
 import numpy as np
 
@@ -35,7 +34,8 @@ class HighsEngine:
         programs = _Programs(batch, Highs(time_limit=self._seconds, **EXACT))
         highs = programs.highs
         solution.v, solution.dual = np.asfortranarray(solution.v), np.asfortranarray(solution.dual)
-        for last, s in pairwise([None, *_neighbours_together(programs)]):
+        order = _neighbours_together(programs)
+        for last, s in zip([None, *order], order, strict=False):
             programs.move(last, s)
             status = highs.solve()
             if last is not None and status not in ("optimal", "infeasible"):

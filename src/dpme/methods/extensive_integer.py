@@ -29,6 +29,7 @@ from dpme.protocol.context import Context, Halt
 from dpme.recourse.extensive import ScaledProblem, has_extensive_form
 from dpme.recourse.integers import entries_read
 from dpme.recourse.linked import LinkedRecourse
+from dpme.recourse.sweep import Query
 
 _MOST_ENTRIES, _SAMPLE_ENTRIES = 2e6, 2e4
 """A larger problem with no other way to a good point gets that of a sample of the second size."""
@@ -40,7 +41,7 @@ _AGREEMENT = 0.1
 """Of the tolerance: how near that value must be to HiGHS's for its bound to count."""
 _NODES_FOR_A_POINT = 200
 """For a search that can prove nothing."""
-_SEARCH_SHARE = 0.9
+_SEARCH_SHARE = 0.95
 """Of the time left. The rest is for scoring the point with the scenarios' integer programs."""
 _BRANCHING_WORK, _NODE_WORK = 1e6, 300
 """Entries in all rounds of our own branching, and what a round costs beyond its entries."""
@@ -178,12 +179,18 @@ class _Form:
         return np.where(self._context.model.first.integer, np.round(x), x)
 
     def _evaluate(self, v: Array) -> Point | None:
-        oracle = self._context.oracle
-        if isinstance(oracle.recourse, LinkedRecourse) and self._has_integer_recourse:
-            oracle.recourse.suggest(self._scaled.decisions(v))
+        context, oracle, x = self._context, self._context.oracle, self._x(v)
         watch, oracle.watch = oracle.watch, None  # Score it even out of time.
         try:
-            return self._incumbents.evaluate(self._x(v))
+            if isinstance(oracle.recourse, LinkedRecourse) and self._has_integer_recourse:
+                oracle.recourse.suggest(self._scaled.decisions(v))
+            elif self._has_integer_recourse and not self._is_sample and oracle.is_in_region(x):
+                # To find as good a y again could take as long as the whole search did.
+                sweep = oracle.sweep(oracle.recourse, Query(x, start=self._scaled.decisions(v)))
+                x = sweep.completed(x)
+                oracle.offer(point := Point(x, context.region.cost(x), sweep))
+                return point
+            return self._incumbents.evaluate(x)
         finally:
             oracle.watch = watch
 

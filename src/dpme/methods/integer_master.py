@@ -147,7 +147,7 @@ class _Master:
 
     def _record(self, nodes: int = 0) -> None:
         incumbents, bound = self._attempt.incumbents, self._context.oracle.bound
-        x = incumbents.best and incumbents.best.x
+        x = incumbents.best.x if incumbents.best else None
         record(self._context, x, incumbents.objective, bound, self._nodes + nodes)
 
     def _x(self, programs: IntegerPrograms, point: Array) -> Array:

@@ -133,8 +133,11 @@ class ScaledProblem:
             of_y[: len(own)] = own
         first_rows = np.append(self.links.units, units.first_rows[: 0 if self._fixed else None])
         x, of_x = units.x[self._fixed :], self._first.integer[self._fixed :]
-        pairs = (x, units.y), (first_rows, units.second_rows), (of_x, of_y)
-        return Scales(*(np.append(one, np.tile(each, count)) for one, each in pairs))
+        return Scales(
+            np.append(x, np.tile(units.y, count)),
+            np.append(first_rows, np.tile(units.second_rows, count)),
+            np.append(of_x, np.tile(of_y, count)),
+        )
 
     def loosened(self) -> TwoStage:
         """With the scenarios' rows wider by most of their tolerance, for an x on their edge."""

@@ -52,8 +52,11 @@ class IntegerScenarios:
         self._read = entries_read(second)
         self._point: bytes | None = None
 
-    def solve(self, query: Query, watch: Watch | None) -> None:
-        """Solve the share of the programs that the query asks for, or up to an infeasible one."""
+    def solve(self, query: Query, watch: Watch | None, offset: int) -> None:
+        """Solve the share of the programs that the query asks for, or up to an infeasible one.
+
+        `offset` is the place of the first scenario among those of all MPI ranks.
+        """
         if query.gamma is not None:
             raise ModelError("The envelope is not defined with integers in the second stage.")
         began, request = time.perf_counter(), threading.Event()
@@ -70,8 +73,11 @@ class IntegerScenarios:
             share = math.sqrt((span.stop - done) / (self._count - done))
             deadline = Deadline(began + _PACE * share * seconds, began + seconds + _GRACE, request)
             posed = self._subproblems.pose(span, query)
-            batch, engines = posed.batch, self._engines
-            return solve_integers(engines, batch, self._scales, posed.shift, posed.scale, deadline)
+            start, scales = query.start, self._scales
+            if start is not None:
+                start = start[:, offset + self._first_of[span]] / scales.columns[:, None]
+            sizes = posed.shift, posed.scale
+            return solve_integers(self._engines, posed.batch, scales, *sizes, deadline, start)
 
         done = self._done
         spans = _spans(done, math.ceil(query.share * self._count), self._chunk, self._count)

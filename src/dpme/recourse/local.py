@@ -230,7 +230,7 @@ class LocalRecourse(StoredRecourse):
     def _solve_integers(self, query: Query, watch: Watch | None) -> None:
         try:
             if self._integers is not None:
-                self._integers.solve(query, watch)
+                self._integers.solve(query, watch, self._place.offset)
         except Unsolvable as failure:
             posed = self._subproblems.pose(slice(failure.program, failure.program + 1), query)
             raise self._explain(Unsolvable(0, failure.ray), posed) from None

@@ -60,6 +60,8 @@ class Query:
     """Of the scenarios' integer programs, to be solved. The others are relaxed."""
     seconds: float = math.inf
     """For those programs, each of which then gives its best point and its bound."""
+    start: Array | None = None
+    """A good y for all scenarios, as (n2, S), which those programs only try briefly to better."""
 
 
 @dataclass(frozen=True)
