@@ -172,7 +172,8 @@ def _line(
     """Draw one solver, and yield what the caption has to explain."""
     if key not in runs[0].cell.axes:
         if values := results.finite(runs, measure.of):
-            panel.axhline(float(np.median(values)), **dict(look, marker=""))
+            level: dict[str, Any] = look | {"marker": ""}
+            panel.axhline(float(np.median(values)), **level)
             yield "A level line without markers is a solver that has no such setting."
         return
     groups = results.group(runs, lambda row: row.cell.axes[key])
