@@ -26,15 +26,9 @@ def centred(model: Model) -> Model:
     first, s = model.first, model.second
     if not isinstance(s, Second) or model.share is not None or not _may_be_far(first, s):
         return model
-    structure = Structure.of(first, s)
-    if structure.refusal(ARRAY_FORM | CONES) or (moved := _once(model, structure)) is model:
+    structure, n1 = Structure.of(first, s), len(first.c)
+    if structure.refusal(ARRAY_FORM | CONES):
         return model
-    return _once(moved, structure)  # A copy of a far variable shows as far only now.
-
-
-def _once(model: Model, structure: Structure) -> Model:
-    first, s, n1 = model.first, model.second, len(model.first.c)
-    assert isinstance(s, Second)
     # Only a plain mean lets a scenario's constant cost join the offset.
     is_free = np.arange(n1 + s.q.size) < first.size
     is_free[n1:] = not structure.has(Feature.RISK, Feature.WEIGHTS)
@@ -88,7 +82,7 @@ def _agreed(first: First, s: Second, is_free: Mask, offset: float) -> Array:
 def _limits(first: First, s: Second, lo: Array, hi: Array) -> tuple[sp.csr_array, Array, Mask]:
     """Each square's centre and each finite limit, as an equation in (x, y).
 
-    Also which of them keep the variables from 0. Any other may be a "big M", and places nothing.
+    Also which are equations, or keep the variables from 0. Any other may be a "big M".
     """
     eye, n1 = sp.eye_array(len(lo), format="csr"), len(first.c)
     ranges = [(eye, lo, hi), (first.A @ eye[:n1], first.a_lo, first.a_hi)]
@@ -96,7 +90,7 @@ def _limits(first: First, s: Second, lo: Array, hi: Array) -> tuple[sp.csr_array
         ranges.append((sp.hstack([s.T.at(k), s.W.at(k)]), s.h_lo.at(k), s.h_hi.at(k)))
     blocks = [(first.P @ eye[:n1], -first.c, (first.c != 0) & (first.P.diagonal() > 0))]
     for rows, lower, upper in ranges:
-        blocks += [(rows, lower, lower > 0), (rows, upper, upper < 0)]
+        blocks += [(rows, lower, (lower > 0) | (lower == upper)), (rows, upper, upper < 0)]
     matrices, limits, forces = zip(*blocks, strict=True)
     limit = np.concatenate(limits)
     is_used = np.isfinite(limit)
@@ -105,7 +99,8 @@ def _limits(first: First, s: Second, lo: Array, hi: Array) -> tuple[sp.csr_array
 
 def _fitted(sparse: sp.csr_array, wanted: Array, limit: Array) -> Array:
     """Least absolute relative deviations, by reweighting, so that a loose limit has no pull."""
-    is_used = np.diff(sparse.indptr) > 0
+    limit = np.maximum(np.abs(limit), np.abs(wanted))
+    is_used = (np.diff(sparse.indptr) > 0) & (limit > 0)
     matrix = sparse[is_used].toarray() / limit[is_used, None]
     wanted = wanted[is_used] / limit[is_used]
     norms, weights = np.linalg.norm(matrix, axis=0), np.ones(len(wanted))
@@ -139,7 +134,7 @@ def _moved(model: Model, s: Second, x: np.ndarray, y: np.ndarray) -> Model:
         w0=_vector(w0 + x @ s.w.columns()),
     )
     first = replace(first, c=c, a_lo=a_lo, a_hi=a_hi, x_lo=x_lo, x_hi=x_hi)
-    origin = model.origin + x[: first.size].astype(float)
+    origin = x[: first.size].astype(float)
     return replace(model, first=first, second=second, offset=float(offset), origin=origin)
 
 

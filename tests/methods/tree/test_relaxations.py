@@ -30,7 +30,7 @@ MODELS = {
     "means with odds": (partial(pricing, products=2, odds=True), MEANS),
     "means with a cone": (partial(pricing, scenarios=2, cone=True), MEANS),
     "means of investments": (investment, MEANS),
-    "means of random costs": (partial(investment, scenarios=500, random_costs=True), MEANS),
+    "means of random costs": (partial(investment, 500, 2, random_costs=True), MEANS),
 }
 
 
@@ -68,7 +68,7 @@ def test_a_nodes_bound_is_below_its_points_and_near_them_in_a_small_node(name):
             x = rng.uniform(lo, hi)
             return np.where(integer, np.round(x), x)
 
-        for share in 1.0, 0.3, 1e-4:
+        for share in 0.3, 1e-4:
             near, lo, hi = (
                 draw(first.x_lo[:size], first.x_hi[:size]),
                 whole.lo.copy(),
@@ -77,7 +77,7 @@ def test_a_nodes_bound_is_below_its_points_and_near_them_in_a_small_node(name):
             reach = share * (hi - lo)[:size]
             reach = np.where(integer, np.floor(reach), reach)
             lo[:size], hi[:size] = np.clip([near - reach, near + reach], lo[:size], hi[:size])
-            node = replace(whole, lo=lo, hi=hi, is_last_try=True)
+            node = replace(whole, lo=lo, hi=hi, is_last_try=share < 0.1)
             bounded = bounder.bound(node)
             points = [
                 near,

@@ -67,9 +67,11 @@ class Means(Relaxation):
         self._rows_in = rows_in
 
     @property
-    def is_curved(self) -> bool:
+    def is_promising(self) -> bool:
+        """It needs a convex part to work with, or else scenarios in its programs."""
         width = np.diff(self._bilinear.factor_ranges(self.root.lo, self.root.hi), axis=0)[0]
-        return bool(self._split.a @ width**2 > _CURVED * self._sizes @ width)
+        is_curved = self._split.a @ width**2 > _CURVED * self._sizes @ width
+        return bool(is_curved or self._surface.aggregate is not None)
 
     def model(self, node: Node, program: Program) -> NodeModel:
         state = node.state or self._first_state(node, self._surface, self._start)
@@ -229,7 +231,7 @@ def build(setting: Setting, rows_in: RowsIn | None = None) -> Means | None:
     if not np.isfinite(bilinear.factor_ranges(setting.boxed.lo, setting.boxed.hi)).all():
         raise NoProof("bounds on every entry of x in the second stage's cost")
     means = Means(setting, bilinear, rows_in)
-    return None if is_rivalled and not means.is_curved else means
+    return None if is_rivalled and not means.is_promising else means
 
 
 CANDIDATE = Candidate(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpme.errors import InfeasibleError
 from dpme.methods.tree.node import Node
 from dpme.methods.tree.program import Program, Scaffold
 from dpme.methods.tree.relaxations.means.bilinear import Bilinear
@@ -36,7 +37,8 @@ def balanced(bilinear: Bilinear, scaffold: Scaffold, node: Node, x: Array) -> Ti
     if s.risk is None and s.hinge is None:
         return Tilt(s.prob, np.zeros(1 + n1))
     # An entry outside the subproblems, such as a threshold, must balance exactly, so is left free.
-    is_inside = np.isin(np.arange(n1), np.append(s.T.cols, bilinear.pairs))
+    # Below the root x is no optimum, and the entries in which the cost is convex must find one.
+    is_inside = np.isin(np.arange(n1), np.append([] if node.depth else s.T.cols, bilinear.pairs))
     radius = np.where(is_inside, _RADIUS * scaffold.scale, np.inf)
     program = Program(scaffold, np.maximum(node.lo, x - radius), np.minimum(node.hi, x + radius))
     place = Place(0, len(s), s.risk is not None and not scaffold.region.first.has_threshold)
@@ -49,7 +51,12 @@ def balanced(bilinear: Bilinear, scaffold: Scaffold, node: Node, x: Array) -> Ti
     )
     member = 1.0 * (group == np.arange(len(free))[:, None])
     for _ in range(_ROUNDS):
-        weights, affine, cuts, x = _tangents(bilinear, x)
+        try:
+            weights, affine, cuts, x = _tangents(bilinear, x)
+        except InfeasibleError:
+            if not seen:
+                raise
+            break
         cuts = member @ cuts.T
         values = np.column_stack([-cuts[:, 1:], np.ones(len(free))])
         seen.append(
