@@ -126,6 +126,7 @@ def _shape(model: Model, scenarios: Second) -> str:
     reasons = []
     if len(entries := scenarios.cost_entries()):
         where = "costs or probabilities" if has_moving_odds(scenarios) else "costs"
+        where = where.replace("costs", "costs or limits") if scenarios.nonlinear_rows else where
         more = f" and {len(entries) - 1:,} more" if len(entries) > 1 else ""
         reasons.append(f"{where} depend on {model.names.of('x', entries[0])}{more}")
     if scenarios.integer is not None:

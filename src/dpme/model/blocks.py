@@ -77,8 +77,10 @@ def part(model: Model, block: Block) -> Model:
     q = subvector(Vector.from_columns(s.q.columns() * is_paid[:, None]), y)
     own_second = replace(
         s,
-        **{name: subvector(getattr(s, name), y) for name in ("y_lo", "y_hi")},
-        **{name: subvector(getattr(s, name), rows) for name in ("h_lo", "h_hi")},
+        y_lo=subvector(s.y_lo, y),
+        y_hi=subvector(s.y_hi, y),
+        h_lo=subvector(s.h_lo, rows),
+        h_hi=subvector(s.h_hi, rows),
         q=q,
         w=subvector(s.w, x),
         W=submatrix(s.W, rows, y),

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpme.model.fields import Array, Index, Matrix, Span
+from dpme.model.fields import Array, Index, Mask, Matrix, Span
 from dpme.model.matvec import sums
 
 
@@ -154,7 +154,7 @@ class Enclosure:
         ends = self.lo.min(axis=2, keepdims=True), self.hi.max(axis=2, keepdims=True)
         return Enclosure.of(*ends, (below + above) / 2, slopes, errors)
 
-    def unless(self, is_unbounded: Array) -> Enclosure:
+    def unless(self, is_unbounded: Mask) -> Enclosure:
         """With no bound on some quantities."""
         if not is_unbounded.any():
             return self

@@ -17,7 +17,7 @@ from dpme.methods.tree.cuts import CutRows
 from dpme.methods.tree.node import Node, NodeModel
 from dpme.methods.tree.program import Program, Relaxed
 from dpme.methods.tree.relaxations.simplices import Lifting, Space
-from dpme.model.fields import Array
+from dpme.model.fields import Array, Index
 from dpme.recourse.sweep import Sweep
 
 Surface = Callable[[Array, Array], Sweep]
@@ -54,7 +54,7 @@ class _Family:
         self._places = np.empty(0, np.intp)
         self.add(np.vstack(cuts), np.repeat(np.arange(len(cuts)), [*map(len, cuts)]))
 
-    def add(self, cuts: Array, owners: Array) -> None:
+    def add(self, cuts: Array, owners: Index) -> None:
         if len(owners):
             places = self._lifting.add_rows(-cuts, owners, self.levels[owners])
             self._cuts, self._owners = (

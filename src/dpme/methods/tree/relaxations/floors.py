@@ -59,7 +59,7 @@ class Probabilities:
         """r may vary in the entries `moving` of x, and takes its worst in the others."""
         with np.errstate(all="ignore"):
             p = Enclosure(self._odds.enclosure(*box).table * self._prob[:, None, None])
-            p = Enclosure.of(*np.clip([p.lo, p.hi], 0, _MOST), p.centre, p.slopes, p.errors)
+            p = Enclosure.of(p.lo.clip(0, _MOST), p.hi.clip(0, _MOST), p.centre, p.slopes, p.errors)
         # If the sum is always 1, errors in p cost only as much as the floors differ.
         level, (slope, errors, lost) = self._usual @ floors, np.zeros((3, len(box[0])))
         affine, excess = Affine.of(p, self.entries, box), floors - level
@@ -100,7 +100,7 @@ def least_outcomes(
     Each scenario chooses its own x in the box for the rows, and its own corner for the cost.
     """
     free = recourse.rewritten(lambda s: _with_foresight(s, box, entries))
-    least, x = np.inf, np.zeros(len(box[0]))
+    least, x = np.full(recourse.facts.count, np.inf), np.zeros(len(box[0]))
     for x[entries] in corners:
         least = np.minimum(least, free.outcomes(Query(x.copy(), checks_rows=False), None)[0])
     if not free.sums(Query(x, checks_rows=False), None).is_feasible:

@@ -59,8 +59,11 @@ class Smooth(Relaxation):
             self.lifted = Lifted(recourse, second)
         is_exact_in_z = self.lifted or not structure.has(*_ENCLOSED_COSTS, *ODDS)
         self.is_nested = bool(is_exact_in_z) and not self.tilts
-        self.odds, self.moving, self.floors = None, np.empty(0, np.intp), None
-        self.in_floors = np.empty(0, np.intp)
+        self.odds: Probabilities | None = None
+        self.floors: Array | None = None
+        """The outcomes, where x moves only their probabilities."""
+        self.moving = self.in_floors = np.empty(0, np.intp)
+        """The entries of x in which the weights are affine, and those that narrow the floors."""
         if structure.has(*ODDS):
             self._take_odds(setting)
         in_corners = np.union1d(self.in_products, self.moving)
@@ -173,7 +176,7 @@ class _NodeRecourse:
 def _seen_from(point: Array, infeasible: Sweep, x: Array) -> Sweep:
     """The feasibility cuts of a sweep at x, as if it had been at another point."""
     cuts = infeasible.feasibility_cuts
-    moved = (replace(cut, excess=cut.excess + cut.normal @ (point - x)) for cut in cuts)
+    moved = (replace(cut, excess=cut.excess + float(cut.normal @ (point - x))) for cut in cuts)
     return replace(infeasible, feasibility_cuts=tuple(moved))
 
 
@@ -284,7 +287,7 @@ class _SmoothModel(NodeModel):
         errors = np.sum(owner.recourse.inspect(question), axis=0)
         if owner.odds:
             split, widths = self._recourse.split, owner.widths(node)
-            lost = split.lost * max(enclosed - split.constant - split.slope @ x, 0)
+            lost = split.lost * max(enclosed - split.constant - float(split.slope @ x), 0.0)
             share = widths[owner.in_floors] / (widths[owner.odds.entries].max() or 1.0)
             lost[owner.in_floors] = np.maximum(lost[owner.in_floors], lost.max() * share)
             errors += split.errors + lost
