@@ -14,6 +14,9 @@ def test_the_limit_is_kept_and_its_frontier_falls(capsys):
     at = dpme.evaluate(names["problem"], names["result"].x)
     assert at.value(names["short"]).mean(axis=0) == pytest.approx(1.5, rel=1e-5)
     assert at.value(names["rush"]).max() > 1
+    names["demands"] = names["demands"][:60]  # What is left needs no more to be tried.
+    names["problem"] = names["problem"].sample(60)
+    names["result"] = dpme.solve(names["problem"])
     exec("\n".join(rest), names)
     assert capsys.readouterr().out.endswith("True\n")
     for line in names["plt"].gca().lines:

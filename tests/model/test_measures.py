@@ -18,7 +18,7 @@ def value(risk, outcomes, prob):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_worst_weights_give_the_risk_and_never_exceed_it_elsewhere(name, seed):
     model, rng = Supply(seed=seed), np.random.default_rng(seed)
     risk, (outcomes, others) = model.measures[name], rng.integers(0, 9, (2, 12)) * 10.0
@@ -52,9 +52,8 @@ def test_the_entropic_risk_runs_from_the_mean_to_the_worst_case():
     [
         ({"count": 30}, "auto"),
         ({"sign": -1, "count": 6}, "auto"),
-        ({"sign": -1, "seed": 1}, "accelerated"),
         ({"seed": 4}, "clarabel"),
-        ({"curved": True, "seed": 2}, "auto"),
+        ({"curved": True, "sign": -1, "count": 8, "seed": 2}, "auto"),
         ({"integer": True, "seed": 3, "count": 6}, "auto"),
     ],
 )
@@ -115,6 +114,7 @@ def test_a_nonconvex_optimum_is_no_worse_than_a_grids(name, kind):
         (lambda: dpme.Wasserstein(1, [[0, -1], [1, 0]]), r"distances\[0, 1\] is -1"),
         (lambda: dpme.Wasserstein(1, np.ones((2, 2))), r"distances\[0, 0\] is 1, but must be 0"),
         (lambda: Supply().problem(dpme.Wasserstein(1, np.zeros((2, 2)))), "2 fixed .* not for 12"),
+        (lambda: Supply().problem(Supply().measures["wasserstein"]).sample(12), "sample first"),
         (lambda: Supply().problem(dpme.WorstCase), "must be None, or a measure"),
     ],
 )

@@ -1,6 +1,7 @@
 """The rows of a chance constraint, g <= M (1 - b), with an M for each row and scenario."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,14 +24,17 @@ def with_big_m(first: First, s: Second, binaries: Index, names: Names) -> Second
     box = _box(first, s)
     lo, hi = _ranges(s, box, rows)
     most = -np.broadcast_to(s.h_hi.part(rows), (len(rows), count))
-    sides = ("y", some_entries(s.W, ~is_switch), lo, hi), ("x", s.T, *(e[:, None] for e in box))
+    sides: list[tuple[Literal["x", "y"], Matrix, Array, Array]] = [
+        ("y", some_entries(s.W, ~is_switch), lo, hi),
+        ("x", s.T, box[0][:, None], box[1][:, None]),
+    ]
     for kind, matrix, least, greatest in sides:
         own = some_entries(matrix, np.isin(matrix.rows, rows))
         a = own.entries.columns()
         terms = a * np.where(a > 0, greatest[own.cols], np.where(a < 0, least[own.cols], 0))
         for k, scenario in np.argwhere(np.isinf(terms))[:1]:
             side = "an upper" if a[k, min(scenario, a.shape[1] - 1)] > 0 else "a lower"
-            name = names.of(kind, int(own.cols[k]))  # type: ignore[arg-type]
+            name = names.of(kind, int(own.cols[k]))
             advice = f"Give it {side} bound."
             if name.startswith("an auxiliary"):
                 advice = "Limit that term by a bounded variable of the second stage, and use this."
@@ -80,7 +84,7 @@ def _box(first: First, like: Second) -> Box:
     A = sp.coo_array(first.A)
     stage = replace(
         like,
-        W=Matrix(*A.shape, A.row.astype(np.intp), A.col.astype(np.intp), Vector.shared(A.data)),
+        W=Matrix(A.shape[0], A.shape[1], A.row, A.col, Vector.shared(A.data)),
         T=Matrix.zeros(A.shape[0], 0),
         h_lo=Vector.shared(first.a_lo),
         h_hi=Vector.shared(first.a_hi),

@@ -128,6 +128,14 @@ def require_scenarios(risk: RiskMeasure | None, count: int | None) -> None:
         raise ModelError(f"{risk!r} is for {needed:,} fixed scenarios, not for {found}.")
 
 
+def require_samplable(risk: RiskMeasure | None) -> None:
+    if hasattr(risk, "_scenario_count"):
+        raise ModelError(
+            f"{risk!r} belongs to the given scenarios, so it cannot go with a sample of them. "
+            "Draw the sample first, and then set its risk, with the distances within it."
+        )
+
+
 def is_share(value: object) -> bool:
     return _is_number(value, 1)
 

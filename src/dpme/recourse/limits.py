@@ -52,8 +52,7 @@ class Limits:
     @property
     def place_of_integers(self) -> str:
         """For limits that only fractions of the integers can meet, which no multiplier names."""
-        rows = np.arange(len(self._links.lo))
-        return self._place(rows, rows + 1.0)
+        return self._place(np.arange(len(self._links.lo)), np.ones(len(self._links.lo)))
 
     def _cuts(self, joint: Joint) -> tuple[FeasibilityCut, ...]:
         """Limits that share no variable are missed independently, so each block gives a cut."""

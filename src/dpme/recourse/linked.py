@@ -30,7 +30,7 @@ from dpme.recourse.sums import Place
 from dpme.recourse.sweep import FeasibilityCut, Query, Sweep, SweepFailure, Watch
 from dpme.scaling.units import Units
 
-_PRICES = (1e2, 1e4, 1e6, 1e8)
+_PRICES: tuple[float, ...] = (1e2, 1e4, 1e6, 1e8)
 """Of missing a scaled limit. The penalty is exact above the multiplier, and accurate if low."""
 _IGNORED = 1e-6
 """Of the mean probability. A smaller weight is what an interior-point method leaves of 0."""

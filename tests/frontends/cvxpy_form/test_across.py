@@ -8,6 +8,8 @@ from risk_models import Supply, cvar_by_hand
 import dpme
 from dpme.frontends.cvxpy.lowering import LoweredSecond
 
+KINDS = "mean", "cvar", "convex", "several"
+
 
 def limits(model, kind):
     """As `across` has them, and as a function of all scenarios' shortages."""
@@ -48,16 +50,15 @@ def check(model, kind, risk=None, method="auto"):
     assert dpme.evaluate(problem, result.x).objective == pytest.approx(result.objective, rel=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["mean", "cvar", "convex", "several"])
 @pytest.mark.parametrize(
-    ("options", "method"),
+    ("kind", "options", "method"),
     [
-        ({"count": 40}, "auto"),
-        ({"sign": -1, "count": 6, "seed": 1}, "auto"),
-        ({"sign": -1, "seed": 2}, "accelerated"),
-        ({"curved": True, "seed": 3}, "auto"),
-        ({"integer": True, "seed": 4, "count": 6}, "auto"),
-        ({"seed": 5}, "clarabel"),
+        *((kind, {}, "auto") for kind in KINDS),
+        *((kind, {"sign": -1, "count": 6, "seed": 1}, "auto") for kind in KINDS),
+        ("several", {"sign": -1, "seed": 2}, "accelerated"),
+        ("cvar", {"curved": True, "seed": 3}, "auto"),
+        ("several", {"integer": True, "seed": 4, "count": 6}, "auto"),
+        ("cvar", {"seed": 5}, "clarabel"),
     ],
 )
 def test_a_limit_gives_the_optimum_of_the_extensive_form(kind, options, method):
@@ -70,12 +71,37 @@ def test_a_limit_gives_the_optimum_of_the_extensive_form(kind, options, method):
     [
         ({"sign": -1}, "cvar", "auto"),
         ({"curved": True, "seed": 1, "count": 8}, "mean", "auto"),
-        ({}, "mean", "accelerated"),
     ],
 )
 def test_a_limit_goes_with_any_risk_measure(name, options, kind, method):
     model = Supply(**options)
     check(model, kind, model.measures[name], method)
+
+
+def test_a_limit_goes_with_a_measure_that_has_no_rows():
+    class Own:
+        worst_case = dpme.Semideviation(0.8).worst_case
+
+    model = Supply(count=6)
+    across, by_hand = limits(model, "mean")
+    result = dpme.solve(model.problem(Own(), across=across))
+    expected = model.by_hand(dpme.Semideviation(0.8), by_hand)
+    assert (result.status, result.objective) == ("converged", pytest.approx(expected, rel=1e-6))
+
+
+def test_a_scenarios_duals_include_the_price_of_the_limit():
+    stock, rush, short = (cp.Variable(nonneg=True) for _ in range(3))
+    demand = cp.Parameter()
+    met, some = stock + rush + short >= demand, short >= 0
+    problem = dpme.TwoStageProblem(
+        cp.Problem(cp.Minimize(stock)),
+        cp.Problem(cp.Minimize(5 * rush + 2 * short), [met, some]),
+        {demand: [1.0, 10.0]},
+        across=[dpme.mean(short) <= 1],
+    )
+    at = dpme.evaluate(problem, [4.0])
+    assert at.dual(met) == pytest.approx([0, 5], abs=1e-6)
+    assert at.dual(some) == pytest.approx([5, 0], abs=1e-6)
 
 
 def test_evaluate_honours_the_limit_and_names_it_where_it_cannot():

@@ -30,7 +30,7 @@ from dpme.frontends.labelled.labels import Axis, Labels
 from dpme.model import sampling
 from dpme.model.canonical import SECOND_FIELDS, Model, Names, Second
 from dpme.model.fields import Array
-from dpme.model.risk import RiskMeasure, require_risk
+from dpme.model.risk import RiskMeasure, require_risk, require_samplable
 from dpme.model.sampling import Seed
 from dpme.model.solved import Multiplier, Reading
 from dpme.support.settings import require_count, require_positive
@@ -123,6 +123,7 @@ class BilinearProblem(summary.Summarised):
             seed: A number, or a NumPy `Generator`.
         """
         require_count("count", count)
+        require_samplable(self.risk)
         now, rng = self._checked(), sampling.generator(seed, sampling.SAMPLE)
         sampling.require_all_scenarios(now.share, "sample")
         if isinstance(source := now.scenarios, Scenarios):

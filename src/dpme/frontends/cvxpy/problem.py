@@ -24,7 +24,7 @@ from dpme.frontends.cvxpy.translation import LoweredCvxpy, taken
 from dpme.frontends.naming import listed
 from dpme.model import sampling
 from dpme.model.canonical import Model, Second
-from dpme.model.risk import RiskMeasure, require_risk, require_scenarios
+from dpme.model.risk import RiskMeasure, require_risk, require_samplable, require_scenarios
 from dpme.model.sampling import Seed
 from dpme.support.settings import require_count
 
@@ -137,6 +137,7 @@ class TwoStageProblem(summary.Summarised):
             seed: A number, or a NumPy `Generator`.
         """
         require_count("count", count)
+        require_samplable(self._risk)
         rng, prob = sampling.generator(seed, sampling.SAMPLE), self._prob
         if self._sampler:
             drawn = taken(self._draw(rng, count), slice(None), count)
