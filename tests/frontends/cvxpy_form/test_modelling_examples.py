@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from manual import ROOT, blocks
+from scipy.optimize import minimize
 
 import dpme
 
@@ -65,3 +66,17 @@ def test_the_manuals_blocks_run_and_agree_with_their_comments():
     assert sum(link.value for link in names["links"]) == pytest.approx(1)
     profit, cost = (dpme.solve(names[name]).objective for name in ("problem", "arrays"))
     assert profit == pytest.approx(-cost, rel=1e-5)
+
+
+def test_several_prices_are_proved_and_no_local_search_passes_the_bound(run):
+    script = run("several_prices.py")
+    result, markets, response = script["result"], script["markets"], script["response"]
+
+    def loss(v):
+        sold = np.minimum(v[4:], markets - response @ v[:4])
+        return np.array([12, 15, 18, 21]) @ v[4:] - (sold @ v[:4]).mean()
+
+    best = -minimize(loss, np.repeat([40.0, 50.0], 4), method="Powell").fun
+    assert result.status == "converged"
+    assert best <= result.bound <= result.objective * (1 + 1e-4)
+    assert result.objective == pytest.approx(best, rel=1e-3)
