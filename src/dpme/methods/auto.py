@@ -14,6 +14,7 @@ from dpme.methods.integer_master import INTEGER_MASTER
 from dpme.methods.limits import LIMITS
 from dpme.methods.local import LOCAL
 from dpme.methods.multistart import MULTISTART
+from dpme.methods.reweighted import REWEIGHTED
 from dpme.methods.route import Attempt
 from dpme.methods.separable import SEPARABLE
 from dpme.methods.sequential import SEQUENTIAL
@@ -25,6 +26,7 @@ from dpme.support.settings import require_positive
 
 ROUTES = (
     EXTENSIVE,
+    REWEIGHTED,
     LIMITS,
     SEQUENTIAL,
     LOCAL,

@@ -51,7 +51,7 @@ def solve_extensive(context: Context) -> Evidence | None:
         return None
     if not has_extensive_form(second) or (second.risk and not has_rows(second.risk, FEW_ROWS)):
         return None if second.links is None else _in_rounds(context, second)
-    if reason := _reason_to_sweep(context, second):
+    if reason := reason_to_sweep(context, second):
         context.listener.say(f"the bundle method, as {reason}")
         return None
     with context.clock.phase("build"):
@@ -115,7 +115,7 @@ def _in_rounds(context: Context, second: Second) -> Evidence | None:
         return certified(context, joint.x, joint.sweep, False, joint.first_dual)
 
 
-def _reason_to_sweep(context: Context, second: Second) -> str:
+def reason_to_sweep(context: Context, second: Second) -> str:
     facts = context.recourse.facts
     if facts.structure.has(Feature.LINKS):
         return ""  # A sweep would take all scenarios at once too.
