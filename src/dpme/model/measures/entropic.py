@@ -60,7 +60,7 @@ class Entropic(ThresholdMeasure):
 
     def _as_rows(self, rows: Extension) -> None:
         """Scenario s pays t + u, with u + 1/a >= exp(a (Z - t)) / a for the aversion a."""
-        rows.mean_share, counts = 0.0, (rows.prob > 0) * 1.0
+        rows.mean_share, counts = 0.0, (rows.prob > 0).astype(float)
         t, u, tolerance = rows.threshold(1.0), rows.own(1.0), 1 / self.aversion
         excess = {COST: counts, t: -counts}
         rows.cone(Cone("exp", 3), [(excess, 0), ({}, tolerance), ({u: 1}, tolerance)])

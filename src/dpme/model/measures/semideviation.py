@@ -26,7 +26,7 @@ class Semideviation(CoherentMeasure):
 
     def _worst(self, outcomes: Array, prob: Array) -> tuple[Array, Array]:
         excess = np.maximum(outcomes - prob @ outcomes, 0)
-        kept = max(1 - self.weight * prob @ (excess > 0), 0)
+        kept = max(1 - self.weight * float(prob @ (excess > 0)), 0.0)
         return prob * (kept + self.weight * (excess > 0)), kept * outcomes + self.weight * excess
 
     @property

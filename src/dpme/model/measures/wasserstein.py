@@ -59,8 +59,8 @@ class Wasserstein(CoherentMeasure):
 
     def _worst(self, outcomes: Array, prob: Array) -> tuple[Array, Array]:
         near, far, share, price = self._moves(outcomes, np.maximum(prob, 0))
-        weights = np.bincount(near, (1 - share) * prob, len(prob))
-        weights += np.bincount(far, share * prob, len(prob))
+        weights = np.zeros(len(prob))
+        np.add.at(weights, np.append(near, far), np.append((1 - share) * prob, share * prob))
         return weights, outcomes[near] - price * self.distances[np.arange(len(prob)), near]
 
     @cached_property

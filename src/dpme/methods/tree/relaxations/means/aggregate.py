@@ -83,10 +83,9 @@ def _kinds(bilinear: Bilinear, weights: Array) -> list[Index] | None:
         np.flatnonzero(weights > 0),
         (bilinear.second.W.entries, bilinear.q, bilinear.C.entries),
     )
-    data = np.vstack([np.zeros(len(weights)), *(f.values for f in fields if len(f.varying))])[
-        :, used
-    ]
-    kinds = []
+    varying = [field.values for field in fields if len(field.varying)]
+    data = np.vstack([np.zeros(len(weights)), *varying])[:, used]
+    kinds: list[Index] = []
     while len(used) and len(kinds) < _MOST_GROUPS:
         is_same = (data == data[:, :1]).all(axis=0)
         kinds.append(used[is_same])

@@ -101,7 +101,7 @@ class Bilinear:
     def sweep(self, x: Array, z: Array, weights: Array) -> Priced:
         """Raises `InfeasibleError` if some scenario has no recourse."""
         parts = self._solve(x, z, lambda solved: self._sums(solved, z, weights[solved.span]))
-        height, gradient, means = (sum(each) for each in zip(*parts, strict=True))
+        height, gradient, means = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
         own = self.of_means == np.arange(self.blocks)[:, None]
         rows = np.hstack([gradient, -z * own])
         return Priced(CutRows(np.arange(self.blocks), height - gradient @ x, rows), means)
@@ -148,7 +148,7 @@ class Bilinear:
         gradient = np.zeros((self.blocks, self.size))
         slopes = (s.T.entries.columns(span) * dual[s.T.rows]) @ weights
         np.subtract.at(gradient, (self.of_rows[s.T.rows], s.T.cols), slopes)
-        return height, gradient, self._C(span, y) @ weights
+        return height.astype(float), gradient, self._C(span, y) @ weights
 
 
 def _expanded(s: Second, centre: Array) -> tuple[Index, Vector, Matrix]:

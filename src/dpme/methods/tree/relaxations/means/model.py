@@ -89,11 +89,12 @@ class MeansModel(NodeModel):
         n1, K, z = len(node.lo), len(u[0]), bilinear.factor_ranges(node.lo, node.hi)
         is_pair, scale = ~bilinear.is_single, bilinear.sizes(self._setting.scaffold.scale)
         self._z = bilinear.pairs[:, 0].copy()
-        self._z[is_pair] = program.add_columns(*z[:, is_pair], scale[is_pair])
+        self._z[is_pair] = program.add_columns(z[0, is_pair], z[1, is_pair], scale[is_pair])
         self._squared = np.append(np.arange(n1), self._z[is_pair])
         self._envelopes = Envelopes(split.a, z, u.copy())
-        self._u = program.add_columns(*self._envelopes.u, self._sizes)
-        means = program.add_columns(*self._surface.ranges, self._sizes)
+        self._u = program.add_columns(u[0], u[1], self._sizes)
+        least, most = self._surface.ranges
+        means = program.add_columns(least, most, self._sizes)
         self._point = np.append(np.arange(n1), means)
         counts = bilinear.blocks, K, len(split.roots)
         self._levels, self._products, self._squares = (

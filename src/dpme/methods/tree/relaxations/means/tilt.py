@@ -8,7 +8,7 @@ from dpme.errors import InfeasibleError
 from dpme.methods.tree.node import Node
 from dpme.methods.tree.program import Program, Scaffold
 from dpme.methods.tree.relaxations.means.bilinear import Bilinear
-from dpme.model.fields import Array
+from dpme.model.fields import Array, Index
 from dpme.model.risk import Reweighting
 from dpme.recourse.sums import Place
 
@@ -44,11 +44,8 @@ def balanced(bilinear: Bilinear, scaffold: Scaffold, node: Node, x: Array) -> Ti
     place = Place(0, len(s), s.risk is not None and not scaffold.region.first.has_threshold)
     group, free = place.group(slice(0, len(s))), np.full(place.groups, np.inf)
     levels = program.add_columns(-free, free, program.unit / place.groups, cost=1.0)
-    cols, seen, least = (
-        np.column_stack([np.tile(np.arange(n1), (len(free), 1)), levels]),
-        [],
-        np.inf,
-    )
+    cols, least = np.column_stack([np.tile(np.arange(n1), (len(free), 1)), levels]), np.inf
+    seen: list[tuple[Index, Array, Array]] = []
     member = 1.0 * (group == np.arange(len(free))[:, None])
     for _ in range(_ROUNDS):
         try:
@@ -65,10 +62,11 @@ def balanced(bilinear: Bilinear, scaffold: Scaffold, node: Node, x: Array) -> Ti
         least = min(least, scaffold.region.cost(x) + cuts.sum(axis=0) @ np.append(1, x))
         if (relaxed := program.solve()) is None:
             return Tilt(weights, affine.sum(axis=1))
+        dual = relaxed.dual
         if least - relaxed.bound <= _SETTLED * program.unit:
             break
         x = relaxed.x
-    shares = np.maximum([relaxed.dual[rows] for rows, _, _ in seen], 0)
+    shares = np.maximum([dual[rows] for rows, _, _ in seen], 0)
     shares[-1, shares.sum(axis=0) == 0] = 1
     mixed = list(zip(shares / shares.sum(axis=0), seen, strict=True))
     return Tilt(
