@@ -103,6 +103,16 @@ def test_a_nonconvex_optimum_is_no_worse_than_a_grids(name, kind):
     assert (result.gap <= 1e-4) == is_provable
 
 
+def test_foresight_under_wasserstein_counts_the_scenarios_without_probability():
+    model = Supply(count=5)
+    risk, prob = model.measures["wasserstein"], model.prob
+    found, alone = dpme.assess(model.problem(risk)).wait_and_see, []
+    for demands, prices in zip(model.demands, model.prices, strict=True):
+        model.count, model.demands, model.prices, model.prob = 1, [demands], [prices], np.ones(1)
+        alone.append(model.by_hand())
+    assert found == pytest.approx(value(risk, np.array(alone), prob), rel=1e-6)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -22,7 +22,7 @@ from dpme.model import sampling
 from dpme.model.canonical import Model
 from dpme.model.fields import Array
 from dpme.model.foresight import is_convex, with_foresight
-from dpme.model.risk import risk_terms
+from dpme.model.risk import is_by_scenario, risk_terms
 
 _SAMPLES = 1000
 _MOST_SOLVES = 1000
@@ -173,7 +173,7 @@ def _wait_and_see(
 ) -> _Optimum:
     """`at` evaluates the stochastic solution. Scenarios that cannot happen are left out."""
     model, second = lowered.model, lowered.model.scenarios
-    likely, total = np.flatnonzero(second.prob), second.prob.sum()
+    likely, total = np.flatnonzero(second.prob + is_by_scenario(model.risk)), second.prob.sum()
     try:
         if is_convex(model):
             some = (

@@ -128,8 +128,13 @@ def require_scenarios(risk: RiskMeasure | None, count: int | None) -> None:
         raise ModelError(f"{risk!r} is for {needed:,} fixed scenarios, not for {found}.")
 
 
+def is_by_scenario(risk: RiskMeasure | None) -> bool:
+    """Whether it has data for each scenario, and so needs all, even those without probability."""
+    return hasattr(risk, "_scenario_count")
+
+
 def require_samplable(risk: RiskMeasure | None) -> None:
-    if hasattr(risk, "_scenario_count"):
+    if is_by_scenario(risk):
         raise ModelError(
             f"{risk!r} belongs to the given scenarios, so it cannot go with a sample of them. "
             "Draw the sample first, and then set its risk, with the distances within it."
