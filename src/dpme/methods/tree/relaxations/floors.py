@@ -80,9 +80,13 @@ class Probabilities:
         return self._prob * self._odds.value(x, slice(None))
 
     def _sums_to_one(self, box: Box, start: Array) -> bool:
-        """As shares of a total do: by their form, and so at random points of the box too."""
+        """As shares of a total do: by their form, and so at random points of the box too.
+
+        A smooth sum cannot be 1 there by chance. The corners are for one that has kinks.
+        """
         entries, x = self.entries, start.copy()
-        for share in np.random.default_rng(0).random((_TRIALS, len(entries))):
+        inside = np.random.default_rng(0).random((_TRIALS, len(entries)))
+        for share in *inside, *inside.round(), 0.0, 1.0:
             x[entries] = box[0][entries] + share * (box[1][entries] - box[0][entries])
             try:
                 if abs(self._at(x).sum() - 1) > _EXACT:
