@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.certificate import search
-from dpme.certificate.kkt import REACH, Optimality
+from dpme.certificate.kkt import Optimality
 from dpme.certificate.multipliers import Multipliers
 from dpme.certificate.oracle import Oracle
 from dpme.master.cuts import Bundle, Point
@@ -146,7 +147,7 @@ class Judge:
             if gain > allowed:
                 break
             if gain > step.decrease / 2 or step.decrease < allowed / _CLEARLY:
-                radius = min(10 * radius, REACH)
+                radius = min(10 * radius, tolerances.REACH)
             elif gain < -allowed:
                 radius /= 2
         return errors

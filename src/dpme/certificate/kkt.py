@@ -9,17 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.master.cuts import Cuts, Point
 from dpme.master.problem import Step
 from dpme.master.region import Region
 from dpme.model.fields import Array
 
-REACH = 10.0
-"""The gap covers steps of so many times `Region.scale`."""
-FLAT = 1e-9
-"""A slope that gains less than this share of the objective's terms over a long step is rounding."""
-_CANCELLED = 1e-7
-"""So is a slope that is this share of the slopes that it is the sum of."""
 _FLATTEST = 1e-150
 """Keeps the error of a flat cut, over its slope, within the range of a double."""
 _COUNTED = 1e-12
@@ -68,9 +63,11 @@ def optimality(
     size = max(np.abs(own).max(), np.abs(own + centre.sweep.gradient).max())
 
     scale, counted = region.scale(x), step.weights > _COUNTED
-    near = np.minimum(room, REACH * scale)
+    near = np.minimum(room, tolerances.REACH * scale)
     terms = np.abs(own) + step.weights @ np.abs(cuts.gradient)
-    is_noise = np.abs(residual) <= np.maximum(FLAT * magnitude / scale, _CANCELLED * terms)
+    is_noise = np.abs(residual) <= np.maximum(
+        tolerances.FLAT * magnitude / scale, tolerances.CANCELLED * terms
+    )
     whole = np.where(is_noise, near, room)
     proved = of_rows + np.abs(residual) @ whole + step.weights[counted] @ cuts.inexactness[counted]
     gap = of_rows + np.abs(residual) @ near

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from dpme.certificate.kkt import REACH, UNKNOWN, Optimality, optimality
+from dpme import tolerances
+from dpme.certificate.kkt import UNKNOWN, Optimality, optimality
 from dpme.certificate.precision import Precision
 from dpme.master.cuts import Bundle, Cuts, Point
 from dpme.master.problem import Master, Step
@@ -25,7 +26,7 @@ class Multipliers:
     def best(self, centre: Point, bundle: Bundle) -> Optimality:
         """The errors under the best multipliers."""
         cuts = self.cuts(centre, bundle)
-        step = self.lowest(centre, cuts, REACH)
+        step = self.lowest(centre, cuts, tolerances.REACH)
         return UNKNOWN if step is None else self.of_step(centre, cuts, step)
 
     def of_step(self, centre: Point, cuts: Cuts, step: Step) -> Optimality:

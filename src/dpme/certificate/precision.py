@@ -2,20 +2,15 @@
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.master.cuts import Point
 from dpme.master.region import Region
 from dpme.model.canonical import First
 
-_PRECISION = 2e-9
-"""What the engines can resolve, relative to the terms of the objective."""
-_COARSEST = 2e-5
-"""Rounding may loosen the tolerance up to this share of the objective."""
-_NEAR_ZERO = 1e-3
-"""Of its terms: the proved gap of a smaller objective is not taken relative to that objective."""
 _USUAL_ERROR = 0.1
-"""Of `_PRECISION`: the engines' last step usually takes them this far inside their tolerance."""
+"""Of the resolution: the engines' last step usually takes them this far inside their tolerance."""
 _WORST_ERROR = 5.0
-"""Of `_PRECISION`: rows whose large terms cancel can be missed by so much."""
+"""Of the resolution: rows whose large terms cancel can be missed by so much."""
 
 
 class Precision:
@@ -41,19 +36,19 @@ class Precision:
 
     def rounding(self, point: Point) -> float:
         """How far the objective may be off."""
-        return _PRECISION * self.magnitude(point)
+        return tolerances.RESOLUTION * self.magnitude(point)
 
     def allowed_gap(self, point: Point, tol: float) -> float:
         """Half the tolerance, relative to the objective with or without its constant.
 
-        Rounding sets a floor, which may exceed `_COARSEST` only for an objective of zero.
+        Rounding sets a floor, which may exceed `tolerances.COARSEST` only for an objective of zero.
         """
         size = min(abs(point.objective), abs(point.objective + self._offset))
         noise = self.rounding(point)
         if abs(point.objective) > noise:
-            noise = min(noise, _COARSEST * abs(point.objective))
+            noise = min(noise, tolerances.COARSEST * abs(point.objective))
         if self._is_cancelled(point):
-            noise = min(noise, _COARSEST * self.gap_divisor(point))
+            noise = min(noise, tolerances.COARSEST * self.gap_divisor(point))
         return max(tol / 2 * size, noise)
 
     def resolves(self, point: Point, tol: float) -> bool:
@@ -63,7 +58,7 @@ class Precision:
         and is not merely a small value of a term that cannot vanish.
         """
         noise, size = self.rounding(point), abs(point.objective)
-        tol = max(tol, _COARSEST)
+        tol = max(tol, tolerances.COARSEST)
         if self._is_cancelled(point):
             return _WORST_ERROR * noise <= tol * min(size, self.gap_divisor(point))
         is_zero = size <= min(noise, tol * max(1, abs(point.objective + self._offset)))
@@ -77,7 +72,7 @@ class Precision:
 
     def gap_divisor(self, point: Point) -> float:
         """What the proved gap is relative to: the objective, unless that is near 0."""
-        floor = min(_NEAR_ZERO * self.magnitude(point), 1.0)
+        floor = min(tolerances.NEAR_ZERO * self.magnitude(point), 1.0)
         return max(abs(point.objective + self._offset), floor)
 
 

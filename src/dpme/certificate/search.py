@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from dpme.certificate.kkt import FLAT
+from dpme import tolerances
 from dpme.certificate.multipliers import Multipliers
 from dpme.errors import InfeasibleError
 from dpme.master.cuts import Bundle, Point
@@ -42,7 +42,7 @@ def _far_step(
     region, size = multipliers.master.region, multipliers.precision.magnitude(centre)
     first, scale = region.first, region.scale(centre.x)
     of_recourse = np.abs(centre.sweep.gradients).sum(axis=0)
-    slope = np.abs(first.c) + np.where(of_recourse * scale > FLAT * size, of_recourse, 0)
+    slope = np.abs(first.c) + np.where(of_recourse * scale > tolerances.FLAT * size, of_recourse, 0)
     # The distance over which each variable's slope would add up to the whole objective.
     needed = np.minimum(size / np.where(slope > 0, slope, np.inf), first.x_hi - first.x_lo)
     is_faint = needed > _FAR[0] * scale

@@ -17,8 +17,6 @@ from dpme.protocol.context import Context, Stop, Traits
 
 _BRIEF = 0.2
 """Seconds that scoring may take even when the time is up."""
-_REFUTING = 1e3
-"""A point that is feasible only to a tolerance may pass a bound by so many times its rounding."""
 _MESSAGES = {
     "converged": "The KKT errors meet the tolerance.",
     "stalled": "The method stopped, but the KKT errors or the duality gap miss the tolerance.",
@@ -107,7 +105,9 @@ def _proof(context: Context, point: Point, is_feasible: bool) -> tuple[float, fl
     if not (is_feasible and point.sweep.is_feasible):
         return context.oracle.bound, math.inf
     precision, ceiling = context.precision, point.objective  # x is feasible only to a tolerance.
-    allowed = max(context.tol * precision.gap_divisor(point), _REFUTING * precision.rounding(point))
+    allowed = max(
+        context.tol * precision.gap_divisor(point), tolerances.REFUTING * precision.rounding(point)
+    )
     if context.oracle.bound > ceiling + allowed:  # The point refutes the bound.
         return -math.inf, math.inf
     if not precision.resolves(point, context.tol):

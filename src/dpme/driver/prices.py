@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.certificate.estimates import FRESH_SAMPLES
-from dpme.certificate.kkt import REACH
 from dpme.certificate.oracle import Oracle
 from dpme.certificate.precision import Precision
 from dpme.errors import DPMEError, InfeasibleError, ModelError
@@ -130,7 +130,7 @@ class Prices:
         except Halt:
             return None
         cuts = context.multipliers.cuts(found.centre, found.bundle)
-        if (step := context.multipliers.lowest(found.centre, cuts, REACH)) is None:
+        if (step := context.multipliers.lowest(found.centre, cuts, tolerances.REACH)) is None:
             return None
         slope = context.region.slope(step.x) + step.weights @ cuts.gradient
         slope += step.feasibility_multipliers @ cuts.normal

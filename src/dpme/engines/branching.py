@@ -12,19 +12,15 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines.batch import Batch, Engine, Solution
 from dpme.engines.conic_form import sums
 from dpme.engines.highs_integer import Scales
 from dpme.engines.rescue import Unsolvable, solve_all
 from dpme.model.fields import Array, Index, Mask
-from dpme.tolerances import NEAR_INTEGER
 
-GAP = 1e-7
-"""The relative gap at which a scenario's integer program is solved: what the engines resolve."""
 _LEAST_SIZE = 1e-2
 """A smaller scaled objective is measured against this."""
-_OPEN_SIDE = 10.0
-"""A multiplier on a distant bound is rounding, and is charged over so many times its variable."""
 _WIDTH = 16
 """Nodes are solved at least so many at a time, where there are so many."""
 _MOST_NUMBERS = 2**22
@@ -71,7 +67,7 @@ class Branching:
         self.best, self.value = Solution.empty(batch), np.full(count, np.inf)
         ends = (np.broadcast_to(end, (p.n, count))[self._integer] for end in (batch.lo, batch.hi))
         lo, hi = (end * self._unit for end in ends)
-        lo, hi = np.ceil(lo - NEAR_INTEGER), np.floor(hi + NEAR_INTEGER)
+        lo, hi = np.ceil(lo - tolerances.NEAR_INTEGER), np.floor(hi + tolerances.NEAR_INTEGER)
         roots = _Nodes(np.arange(count), lo, hi, np.full(count, -np.inf), np.zeros(count, np.intp))
         self._open = roots[np.flatnonzero((lo <= hi).all(axis=0))]
         self._closed = np.full(count, np.inf)  # the least bound of each program's closed nodes
@@ -122,7 +118,7 @@ class Branching:
     def _keep(self, nodes: _Nodes) -> None:
         value = self.value[nodes.program]
         size = _LEAST_SIZE + np.abs(np.where(np.isfinite(value), value, 0))
-        is_open = nodes.bound < value - GAP * size
+        is_open = nodes.bound < value - tolerances.SCENARIO_GAP * size
         np.minimum.at(self._closed, nodes.program[~is_open], nodes.bound[~is_open])
         self._open = nodes[is_open]
 
@@ -137,7 +133,7 @@ class Branching:
 
         at = np.clip(v[self._integer] * self._unit, nodes.lo, nodes.hi)
         off = np.abs(at - np.round(at))
-        if (is_tried := (off <= NEAR_INTEGER).all(axis=0) | rounds_all).any():
+        if (is_tried := (off <= tolerances.NEAR_INTEGER).all(axis=0) | rounds_all).any():
             whole = np.round(at[:, is_tried])
             self._solve(nodes.program[is_tried], whole, whole)
         j = np.where(nodes.lo < nodes.hi, off * self._reach, -1).argmax(axis=0)
@@ -195,7 +191,7 @@ def value_and_gap(batch: Batch, v: Array, dual: Array, integer: Mask) -> tuple[A
     activity = sums(p.a_rows, batch.a * v[p.a_cols], p.m)
 
     def slackness(price: Array, at: Array, lo: Array, hi: Array, is_real: Mask | bool) -> Array:
-        slack, far = at - np.where(price > 0, lo, hi), _OPEN_SIDE * (1 + np.abs(at))
+        slack, far = at - np.where(price > 0, lo, hi), tolerances.REACH * (1 + np.abs(at))
         slack = np.where(is_real & np.isfinite(slack), slack, np.clip(slack, -far, far))
         return np.asarray((price * slack).sum(axis=0))
 

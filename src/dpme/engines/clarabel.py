@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
+from dpme import tolerances
 from dpme.engines import balance
 from dpme.engines.batch import Batch, Solution
 from dpme.engines.conic_form import ConicForm, Iterates, Programs, forms_of
@@ -81,7 +82,7 @@ class ClarabelEngine:
 
     def __init__(
         self,
-        tolerance: float = 1e-9,
+        tolerance: float = tolerances.ENGINE,
         careful: bool = False,
         relative: bool = False,
         seconds: float = np.inf,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines import compile_passes
 from dpme.engines.batch import Engine
 from dpme.engines.clarabel import ClarabelEngine
@@ -113,7 +114,7 @@ def _interior(program: TwoStage, plan: Any, border: Any, limits: Limits) -> TwoS
 
 
 def _clarabel(seconds: float) -> Engine:
-    return NearBoundsFirst(ClarabelEngine(1e-9, relative=True, seconds=seconds))
+    return NearBoundsFirst(ClarabelEngine(tolerances.ENGINE, relative=True, seconds=seconds))
 
 
 def _by_library(

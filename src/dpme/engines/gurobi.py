@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
+from dpme import tolerances
 from dpme.engines.batch import Batch, Solution, column
 from dpme.errors import SolverUnavailableError
 from dpme.model.fields import Array, Index
@@ -20,8 +21,8 @@ _SETTINGS = {
     "Threads": 1,
     "Presolve": 0,
     "NonConvex": 0,
-    "FeasibilityTol": 1e-9,
-    "OptimalityTol": 1e-9,
+    "FeasibilityTol": tolerances.ENGINE,
+    "OptimalityTol": tolerances.ENGINE,
     "BarConvTol": 1e-11,
 }
 """The dual simplex method without presolve keeps its basis from one program to the next. The

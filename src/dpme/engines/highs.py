@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.model.fields import Array, Index, Mask
 
 Status = Literal["optimal", "infeasible", "unbounded", "stopped", "interrupted", "failed"]
@@ -13,8 +14,8 @@ Limits = tuple[Array, Array]
 
 EXACT = {
     "small_matrix_value": 1e-12,
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
+    "primal_feasibility_tolerance": tolerances.ENGINE,
+    "dual_feasibility_tolerance": tolerances.ENGINE,
 }
 """The settings for data that is scaled to be near 1."""
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines.batch import Batch, Engine
-from dpme.engines.branching import GAP, Branching
+from dpme.engines.branching import Branching
 from dpme.engines.highs import Highs
 from dpme.engines.highs_integer import LEAN, STRICT, IntegerPrograms, Scales, is_linear
 from dpme.model.fields import Array, Index, Mask
@@ -22,7 +23,7 @@ _NODES_FROM_A_START = 100
 _AGREEMENT = 1e-6
 """HiGHS's bound counts only if our own value of its point is this near to HiGHS's."""
 _OPTIONS = {
-    "mip_rel_gap": GAP / 10,
+    "mip_rel_gap": tolerances.SCENARIO_GAP / 10,
     "mip_abs_gap": 0.0,
     "mip_feasibility_tolerance": STRICT,
     "parallel": "off",

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines.batch import Batch, Pattern, Solution
 from dpme.engines.compressed import Compressed
 
@@ -15,7 +16,7 @@ _ALWAYS_DENSE = 20_000
 class PiqpEngine:
     name = "piqp"
 
-    def __init__(self, tolerance: float = 1e-9) -> None:
+    def __init__(self, tolerance: float = tolerances.ENGINE) -> None:
         self._tolerance = tolerance
 
     def solve(self, batch: Batch) -> Solution:

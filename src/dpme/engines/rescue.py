@@ -10,11 +10,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines.batch import Batch, Engine, Pattern, Solution
 from dpme.model.fields import Array, Index
 
-FEASIBILITY = 3e-8
-"""A scaled violation, relative to its row's term in x, that still counts as none."""
 _NOISE = 1e-10
 """An interior-point method leaves about this much in a violation that is really zero."""
 _AT_A_TIME = 64
@@ -25,7 +24,7 @@ _STIFF = 10.0
 """To divide the objective by less than this would change nothing for an engine."""
 _PRICES = (1e4, 1e6)
 """Of a violation. The penalty is exact above the largest multiplier, but accurate only if low."""
-_MOST_MISSED = 10 * FEASIBILITY
+_MOST_MISSED = 10 * tolerances.RECOURSE_FEASIBLE
 """The violations of all rows of a penalised program, together."""
 _MOST_GAINED = 1e-5
 """The share of its cost that a penalised program may gain by them."""
@@ -81,7 +80,9 @@ def solve_all(
     up, down = np.split(elastic.v[batch.pattern.n :], 2)
     moved = np.where(elastic.solved & (np.abs(up - down) > _NOISE), up - down, 0)
     size = np.broadcast_to(size, (batch.pattern.m, batch.count))[:, failed]
-    infeasible = (np.abs(moved) > FEASIBILITY * np.maximum(1, np.abs(size))).any(axis=0)
+    infeasible = (np.abs(moved) > tolerances.RECOURSE_FEASIBLE * np.maximum(1, np.abs(size))).any(
+        axis=0
+    )
 
     feasible = np.flatnonzero(~infeasible)
     for start in range(0, len(feasible), _AT_A_TIME):

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines import compile_kernel
 from dpme.engines.batch import Batch, Engine, Pattern, Solution
 from dpme.engines.clarabel import ClarabelEngine
@@ -94,7 +95,10 @@ def _interior(name: str, pattern: Pattern, count: int, entries: int) -> tuple[st
 def chain(name: str, conic: bool, checked: bool = True) -> list[Engine]:
     """The named engine, loaded, followed by those that redo what it fails on."""
     if conic:
-        tries = ClarabelEngine(1e-9, relative=checked), ClarabelEngine(1e-8, True, checked)
+        tries = (
+            ClarabelEngine(tolerances.ENGINE, relative=checked),
+            ClarabelEngine(1e-8, True, checked),
+        )
         return [NearBoundsFirst(engine) for engine in tries]
     libraries: list[Engine] = [PiqpEngine(), HighsEngine(), ClarabelEngine()]
     if name == "gurobi":

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dpme.engines.rescue import FEASIBILITY, Shortfall
+from dpme import tolerances
+from dpme.engines.rescue import Shortfall
 from dpme.model.connected import row_blocks
 from dpme.model.fields import Array, Index
 from dpme.model.functions.graph import EVERYONE, Function
@@ -38,13 +39,13 @@ class FeasibilityCuts:
     ) -> tuple[FeasibilityCut, ...]:
         """`describe` names a scenario and a row."""
         units, cuts = self._subproblems.units, []
-        blocks = np.unique(self._blocks[shortfall.moved.max(axis=1) > FEASIBILITY])
+        blocks = np.unique(self._blocks[shortfall.moved.max(axis=1) > tolerances.RECOURSE_FEASIBLE])
         most = _MOST_CURVED if self._subproblems.scenarios.nonlinear_rows else MOST_FEASIBILITY_CUTS
         for block in blocks:
             inside = self._blocks == block
             amounts = shortfall.moved[inside].sum(axis=0)
             for k in np.argsort(-amounts)[: max(1, most // len(blocks))]:
-                if amounts[k] <= FEASIBILITY:
+                if amounts[k] <= tolerances.RECOURSE_FEASIBLE:
                     break
                 scenario = span.start + int(shortfall.index[k])
                 dual = shortfall.dual[:, k] * inside / units.second_rows

@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines.batch import Batch, Pattern, Solution
 from dpme.errors import ModelError
 from dpme.model.canonical import Second
@@ -23,15 +24,11 @@ from dpme.model.fields import Array, Mask, Matrix
 from dpme.model.matvec import Product, stack
 from dpme.recourse.sweep import Query
 from dpme.scaling.units import Units
-from dpme.tolerances import INTEGER_SHARE
 
 _NO_WEIGHT = 1e-10
 """Below this share of its usual size, w0 + w'z counts as zero."""
 _ROUNDED_WEIGHT = 1e-7
 """A weight that is negative by less than this share is a zero that the master problem rounded."""
-_OPEN_SIDE = 10.0
-"""A multiplier that points to a missing or distant bound is rounding noise. The dual value charges
-it over so many times the size of its variable or row."""
 _NO_PROOF = 1e300
 """Finite, so that a probability of zero makes it zero."""
 _MOST_FOR_MOMENTS = 200
@@ -128,7 +125,9 @@ class Subproblems:
             lo, hi = stack(lo, -free), stack(hi, free)
         batch = Batch(pattern, span.stop - span.start, c, a, h, lo, hi, row_lo, row_hi)
         if units.is_integer.any():
-            shift = self._shift(span, query.x * np.where(units.is_integer, INTEGER_SHARE, 1), z)
+            shift = self._shift(
+                span, query.x * np.where(units.is_integer, tolerances.INTEGER_SHARE, 1), z
+            )
         return Posed(batch, span, query, shift / row_unit, weight, true_weight, added, scale)
 
     @cached_property
@@ -283,7 +282,7 @@ def weights_at(second: Second, z: Array, span: slice = slice(None)) -> Array:
 
 def _slackness(multiplier: Array, value: Array, lo: Array, hi: Array, unit: Array) -> Array:
     """The sum of multiplier * (value - the bound that the multiplier belongs to)."""
-    far = _OPEN_SIDE * (np.abs(value).max(axis=1) + unit)[:, None]
+    far = tolerances.REACH * (np.abs(value).max(axis=1) + unit)[:, None]
     lo, hi = np.maximum(lo, -far), np.minimum(hi, far)
     return _dot(multiplier, value - np.where(multiplier > 0, lo, hi))
 

@@ -6,18 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines.batch import Batch, Triplets, joined
 from dpme.model.cones import Cone
 from dpme.model.fields import Array, Mask
-
-NOISE = 1e-8
-"""A larger scaled multiplier on a missing bound proves nothing. A smaller one is rounding."""
-_OPEN_SIDE = 10.0
-"""Such rounding is charged over so many times the size of its variable or row."""
-_CANCELLED = 1e-7
-"""Of a column's terms in a ray: what may be left of them where the column has no bound."""
-_REFUTED = 1e-9
-"""The least violation that a ray must prove, for a largest multiplier of 1."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +44,8 @@ class Scaled:
         activity = np.bincount(rows, values * v[cols], len(dual))
         binding = np.where(dual > 0, self.row_lo, self.row_hi)
         slack = np.where(reduced > 0, v - self.lo, self.hi - v)
-        near = np.minimum(slack, _OPEN_SIDE * (1 + np.abs(v)))
-        gap = np.abs(reduced) @ np.where(np.abs(reduced) > NOISE, slack, near)
+        near = np.minimum(slack, tolerances.REACH * (1 + np.abs(v)))
+        gap = np.abs(reduced) @ np.where(np.abs(reduced) > tolerances.MULTIPLIER, slack, near)
         gap += dual @ (activity - np.where(dual != 0, binding, 0))
         value = float((self.cost + curved / 2) @ v)
         return value, value - max(float(gap), 0), reduced
@@ -66,11 +58,11 @@ class Scaled:
             terms = values * ray[rows]
             slope, size = np.bincount(cols, terms, n), np.bincount(cols, np.abs(terms), n)
             best = np.where(slope > 0, self.hi, self.lo)
-            is_lost = np.isinf(best) & (np.abs(slope) > _CANCELLED * size)
+            is_lost = np.isinf(best) & (np.abs(slope) > tolerances.CANCELLED * size)
             if not is_lost.any():
-                best = np.where(np.isinf(best), np.sign(slope) * _OPEN_SIDE, best)
+                best = np.where(np.isinf(best), np.sign(slope) * tolerances.REACH, best)
                 binding = np.where(ray > 0, self.row_lo, np.where(ray < 0, self.row_hi, 0))
-                return bool(ray @ binding - slope @ best > _REFUTED)
+                return bool(ray @ binding - slope @ best > tolerances.RAY)
             # Rows that an unbounded column can always meet have no part in a proof.
             is_idle = np.bincount(rows, is_lost[cols], len(ray)) > 0
             ray = np.where(is_idle & self._is_linear, 0, ray)

@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpme import tolerances
 from dpme.engines.batch import Triplets, joined, triplets
-from dpme.methods.tree.duality import NOISE, Scaled
+from dpme.methods.tree.duality import Scaled
 from dpme.methods.tree.solvers import NodeSolvers, RelaxationFailure
 from dpme.model.fields import Array, Index
 from dpme.protocol.context import Context
@@ -184,7 +185,9 @@ class Program:
             return None
         v, dual = found
         value, bound, reduced = scaled.values(v, dual)
-        reduced, dual = (np.where(np.abs(part) > NOISE, part, 0) for part in (reduced, dual))
+        reduced, dual = (
+            np.where(np.abs(part) > tolerances.MULTIPLIER, part, 0) for part in (reduced, dual)
+        )
         v = np.clip(v * scale, self._lo, self._hi)
         is_integral = self._is_integer & (np.abs(v - v.round()) <= _ON_AN_INTEGER * scale)
         v = np.where(is_integral, v.round(), v)
