@@ -13,6 +13,7 @@ import numpy as np
 
 from dpme.engines import selection
 from dpme.engines.batch import Batch
+from dpme.engines.branching import Branching
 from dpme.engines.extensive import Extensive
 from dpme.engines.extensive_solvers import Limits, ways
 from dpme.engines.highs_integer import is_linear
@@ -69,21 +70,34 @@ class JointSolver:
 
     def integers(self, second: Second, at: Array, seconds: float) -> tuple[Array | None, float]:
         """The best y that a search finds in the time, if any, and a bound on the recourse."""
+        scaled, found = self._search(second, at, seconds)
+        y = scaled.decisions(found.best.v[:, 0]) if found.best.solved[0] else None
+        return y, float(found.bound[0] * scaled.unit / len(second))
+
+    def integer_point(self, second: Second, seconds: float) -> tuple[Array, Array] | None:
+        """The best x and y that a search with x free finds in the time."""
+        scaled, found = self._search(second, None, seconds)
+        v = found.best.v[:, 0]
+        return (scaled.point(v), scaled.decisions(v)) if found.best.solved[0] else None
+
+    def _search(
+        self, second: Second, at: Array | None, seconds: float
+    ) -> tuple[ScaledProblem, Branching]:
         if not can_drop_risk(second):
             raise UnsupportedProblemError(
                 f"{second.risk!r} cannot go with both integers in the second stage, or a chance, "
                 "and constraints across the scenarios. Use another measure, or fewer scenarios."
             )
         scaled, now = self._scaled(second, at), time.perf_counter()
-        batch, unit = Extensive(scaled.loosened()).batch, scaled.unit / len(second)
+        program = scaled.program if at is None else scaled.loosened()
+        batch, unit = Extensive(program).batch, scaled.unit / len(second)
         engines = selection.chain(
             "highs" if is_linear(batch) else "piqp", bool(batch.pattern.cones)
         )
         end = now + max(seconds, 0)
         deadline = Deadline(end, end + _GRACE, threading.Event())
         found = solve_integers(engines, batch, scaled.scales, 1.0, np.array([unit]), deadline)
-        y = scaled.decisions(found.best.v[:, 0]) if found.best.solved[0] else None
-        return y, float(found.bound[0] * unit)
+        return scaled, found
 
     def _scaled(self, second: Second, at: Array | None) -> ScaledProblem:
         scaled = ScaledProblem(self.first, second, self._units, 0.0, at)

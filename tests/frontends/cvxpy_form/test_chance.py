@@ -89,3 +89,20 @@ def test_a_variable_that_leaves_no_big_m_is_named():
         dpme.ModelError, match=r"short has no finite range\. Give it an upper bound"
     ):
         newsvendor(lambda stock, short, demand: short <= 0, 0.9, unit_penalty=-1)
+
+
+def test_a_price_under_a_chance_gets_a_feasible_plan_and_a_bound():
+    price, stock = cp.Variable(bounds=[3, 12]), cp.Variable(bounds=[0, 100])
+    sold, size = cp.Variable(nonneg=True), cp.Parameter()
+    lost = size - 5 * price - sold
+    problem = dpme.TwoStageProblem(
+        cp.Problem(cp.Maximize(-6.5 * stock)),
+        cp.Problem(cp.Maximize(price * sold), [sold <= stock, lost >= 0]),
+        {size: [70.0, 80, 90, 100]},
+        first_variables=[price],
+        across=[dpme.chance(lost <= 0) >= 0.75],
+    )
+    result = dpme.solve(problem, dpme.methods.Auto(effort=0.01))
+    # The stock is 90 - 5 p, and the mean sales are 82.5 - 5 p.
+    best = max(p * (82.5 - 5 * p) - 6.5 * (90 - 5 * p) for p in np.linspace(3, 12, 19))
+    assert 0.95 * best <= result.objective <= best + 1e-6 <= result.bound + 2e-6
