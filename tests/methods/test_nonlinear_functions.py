@@ -137,6 +137,20 @@ def test_odds_are_proved_beside_a_capacity_that_has_no_bound():
     assert_proves(dpme.solve(problem, "global"), best)
 
 
+def test_odds_are_proved_where_some_prices_leave_no_recourse():
+    price, sold, size = cp.Variable(bounds=[1, 6]), cp.Variable(bounds=[0, 4]), cp.Parameter()
+    sizes, pull = np.array([8.0, 12.0]), np.array([0.2, -0.2])
+    problem = dpme.TwoStageProblem(
+        cp.Problem(cp.Maximize(-price)),
+        cp.Problem(cp.Maximize(3 * sold), [sold == size * cp.exp(-price / 2)]),
+        {size: sizes},
+        cp.exp(pull * price) / cp.sum(cp.exp(pull * price)),
+    )
+    least = 2 * np.log(3)
+    best = special.softmax(pull * least) @ sizes - least
+    assert_proves(dpme.solve(problem, "global"), best, sign=-1)
+
+
 def wavy(x):
     """It has a local minimum near 1.9, and its least value near -1."""
     return (x + 1) ** 2 * (x - 2) ** 2 + x

@@ -104,6 +104,8 @@ class _NodeRecourse:
         self._owner, self._box = owner, (node.lo, node.hi)
         self._weighted: dict[bytes, StoredRecourse] = {}
         self._surface = partial(self.sweep, None)
+        self.steepest = np.zeros(len(owner.lifted.slope) if owner.lifted else 0)
+        """The largest slope in each v so far. At a kink, one sweep may show none."""
 
     @cached_property
     def _enclosed(self) -> StoredRecourse:
@@ -156,6 +158,7 @@ class _NodeRecourse:
         sweep = lifted.read(oracle.sweep(recourse, lifted.query(x, z)), x)
         slope = sweep.gradient if sweep.is_feasible else sweep.feasibility_cuts[0].normal
         lifted.slope = slope[len(slope) - len(lifted.slope) :]
+        self.steepest = np.maximum(self.steepest, np.abs(lifted.slope))
         return sweep
 
     def _at(self, z: Array) -> StoredRecourse:
@@ -163,7 +166,10 @@ class _NodeRecourse:
         if self._owner.odds is None:
             return self._enclosed
         if (key := z[self._owner.moving].tobytes()) not in self._weighted:
-            weights = self.split.weights(z)
+            try:
+                weights = self.split.weights(z)
+            except TooWide:  # No x in the box has a recourse, which feasibility cuts will show.
+                return self._enclosed
             prob = (
                 weights / weights.sum()
                 if weights.any()
@@ -281,8 +287,8 @@ class _SmoothModel(NodeModel):
 
     def _of_functions(self, node: Node, x: Array, enclosed: float) -> Array:
         owner, units = self._owner, self._owner.recourse.facts.units
-        if self._ties and owner.lifted:
-            return np.asarray(np.abs(owner.lifted.slope) @ self._ties.errors)
+        if self._ties:
+            return np.asarray(self._recourse.steepest @ self._ties.errors)
         question = Errors((node.lo, node.hi), units.cost / units.second_rows, units.y)
         errors = np.sum(owner.recourse.inspect(question), axis=0)
         if owner.odds:
