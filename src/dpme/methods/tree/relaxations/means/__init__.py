@@ -221,6 +221,8 @@ def build(setting: Setting, rows_in: RowsIn | None = None) -> Means | None:
     is_rivalled = vertices.suits(setting) and not is_only_way
     if (has_weights and not is_linear) or (is_rivalled and is_few):
         return None
+    if {Feature.LINKS, Feature.RISK} <= structure.features:
+        return None  # Its tilt is that of scenarios that choose alone.
     if setting.is_extreme and not is_only_way:
         return None
     bilinear = Bilinear(
@@ -235,6 +237,8 @@ def build(setting: Setting, rows_in: RowsIn | None = None) -> Means | None:
 
 
 CANDIDATE = Candidate(
-    CONVEX_RECOURSE | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.AFFINE_ODDS, Feature.HINGE},
+    CONVEX_RECOURSE
+    | {Feature.PRODUCTS, Feature.WEIGHTS, Feature.AFFINE_ODDS, Feature.HINGE}
+    | {Feature.LINKS},
     build,
 )

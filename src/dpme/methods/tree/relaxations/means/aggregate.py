@@ -14,6 +14,7 @@ from dpme.methods.tree.program import Program
 from dpme.methods.tree.relaxations.means.bilinear import Bilinear
 from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Index, Matrix, Vector
+from dpme.recourse.link_rows import of_groups
 
 _MOST_EXACT, _MOST_GROUPED = 2500, 400
 """Variables and rows that the scenarios may add to a program, if that spares all sweeps, or not."""
@@ -73,16 +74,20 @@ def aggregate(bilinear: Bilinear, weights: Array, units: Array) -> Aggregate | N
     )
     row_lo = np.append(np.zeros(len(own)), mean(s.h_lo)[:, :linear])
     row_hi = np.append(np.where(own < K, 0, np.inf), mean(s.h_hi)[:, :linear])
+    if s.links is not None:
+        linked, lo, hi = of_groups(s, shares)
+        cols = linked.col + len(own) * (linked.col >= n1)
+        rows = joined(rows, (len(row_lo) + linked.row, cols, linked.data))
+        row_lo, row_hi = np.append(row_lo, lo), np.append(row_hi, hi)
     bounds, is_exact = (mean(s.y_lo).ravel(), mean(s.y_hi).ravel()), not (s.Q.nnz or s.cones)
     return Aggregate(rows, (row_lo, row_hi), bounds, np.tile(units, count), is_each and is_exact)
 
 
 def _kinds(bilinear: Bilinear, weights: Array) -> list[Index] | None:
     """The scenarios with equal costs and W, as in a mixture of a few states. None if many."""
-    used, fields = (
-        np.flatnonzero(weights > 0),
-        (bilinear.second.W.entries, bilinear.q, bilinear.C.entries),
-    )
+    s, used = bilinear.second, np.flatnonzero(weights > 0)
+    fields = [s.W.entries, bilinear.q, bilinear.C.entries]
+    fields += [] if s.links is None else [s.links.L.entries]
     varying = [field.values for field in fields if len(field.varying)]
     data = np.vstack([np.zeros(len(weights)), *varying])[:, used]
     kinds: list[Index] = []

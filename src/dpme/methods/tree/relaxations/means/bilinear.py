@@ -72,6 +72,7 @@ class Bilinear:
         one, zeros = Vector.shared(np.ones(1)), Vector.shared(np.zeros(width))
         priced = replace(s, q=self.q, Q=Q, D=D, T=replace(s.T, width=width), w0=one, w=zeros)
         priced = replace(priced, odds=None, risk=None, hinge=None, weight_is_odds=False)
+        priced = replace(priced, links=None)  # Only the aggregate has them, so these cuts relax.
         longer = np.append(units.x, self.sizes(units.x)), np.pad(units.is_integer, (0, count))
         units = replace(units, x=longer[0], is_integer=longer[1])
         facts = context.recourse.facts
