@@ -70,3 +70,9 @@ def test_the_check_catches_an_error_for_a_problem_that_has_an_optimum(error, mon
 
     monkeypatch.setattr(dpme, "solve", fail)
     assert check(fixed_charge(), (13.0, 13.0), SECONDS).is_fault
+
+
+def test_an_incumbent_far_along_a_ray_does_not_hide_the_rays_slope():
+    case = draw("mixed", 528)
+    with pytest.raises(dpme.UnboundedError):
+        dpme.solve(case.problem(), "global")

@@ -35,7 +35,8 @@ def centred(model: Model) -> Model:
     if structure.has(Feature.WEIGHTS) or not s.w0.columns().all():
         is_free[s.D.rows] = False  # The weight multiplies q, so q cannot take in a part of x'D y.
     integer = np.append(first.integer, np.zeros(s.q.size, bool) if s.integer is None else s.integer)
-    origin = _agreed(first, s, is_free, model.offset)
+    guesses = (_agreed(first, s, is_free, model.offset, at_bound) for at_bound in (False, True))
+    origin = max(guesses, key=np.count_nonzero)
     origin = np.where(integer, origin.round(), origin).astype(_WIDE)
     if origin.any() and is_free[n1:].all():
         # A fixed y may carry a random cost of x, which at a far x would swamp the scenario's own.
@@ -54,11 +55,17 @@ def _may_be_far(first: First, s: Second) -> bool:
     return bool(first.P.nnz or is_narrow.any())
 
 
-def _agreed(first: First, s: Second, is_free: Mask, offset: float) -> Array:
-    """Where most of a variable's limits put it, if they all but vanish once it is moved there."""
+def _agreed(first: First, s: Second, is_free: Mask, offset: float, at_bound: bool) -> Array:
+    """Where most of a variable's limits put it, if they all but vanish once it is moved there.
+
+    `at_bound` tries the smaller bound of a variable whose range holds 0, which may just be loose.
+    """
     lo, hi = np.append(first.x_lo, s.y_lo.at(0)), np.append(first.x_hi, s.y_hi.at(0))
     matrix, limit, forces = _limits(first, s, lo, hi)
     (i, j, a), nearest, is_free = sp.find(matrix), np.clip(0, lo, hi), is_free & (lo < hi)
+    if at_bound:
+        smaller = np.where(np.abs(lo) < np.abs(hi), lo, hi)
+        nearest = np.where((nearest == 0) & np.isfinite(smaller), smaller, nearest)
     # A square that was multiplied out leaves a constant, and is evidence enough by itself.
     votes, squares = np.ones(len(limit)), np.arange(len(first.c))
     is_written = forces[squares] & (first.c**2 < 4 * abs(offset) * first.P.diagonal())

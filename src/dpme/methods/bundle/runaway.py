@@ -21,7 +21,8 @@ def is_far(region: Region, x: Array) -> bool:
 
 def require_bounded(region: Region, names: Names, before: Array, x: Array) -> None:
     first, size = region.first, _outwards(region, before, x)
-    is_straight = x @ (first.P @ x) <= _CURVED * np.abs(first.c) @ np.abs(x)
+    ray = np.where(np.isinf(np.where(x > 0, first.x_hi, first.x_lo)), x, 0)
+    is_straight = ray @ (first.P @ ray) <= _CURVED * np.abs(first.c) @ np.abs(x)
     if size.max() > _limit(region) and is_straight:
         moving = int(size.argmax())
         raise UnboundedError(

@@ -27,6 +27,8 @@ _STEEPEST = 1e3
 """An integer's coefficient may be so many times its row's unit, lest a "big M" drown the rest."""
 _ON_AN_INTEGER = 1e-13
 """Relative: what scaling and unscaling an integer can move it by."""
+_UNIT_GROWTH = 100.0
+"""The scale of x stays, so in a much larger unit of cost a real slope would pass for rounding."""
 
 
 class Runaway(RelaxationFailure):
@@ -51,7 +53,7 @@ class Scaffold:
         """`scale` and `unit` are sizes to expect of x and of the objective."""
         region, first = context.region, context.region.first
         self.region, self.scale, self.unit, linear = region, scale, unit, region.linear_rows
-        self.solvers = NodeSolvers(context)
+        self.solvers, self._most_unit = NodeSolvers(context), _UNIT_GROWTH * unit
         self.rows = triplets(first.A[:linear]), first.a_lo[:linear], first.a_hi[:linear]
         (i, j, a), row_unit = triplets(first.A[linear:]), region.row_units(scale)[linear:]
         self.conic = (i, j, a * scale[j] / row_unit[i]), first.a_lo[linear:] / row_unit
@@ -59,6 +61,10 @@ class Scaffold:
     @property
     def work(self) -> float:
         return self.solvers.work
+
+    def expect(self, unit: float) -> None:
+        """Take another size for the objective, as that of a new incumbent."""
+        self.unit = min(unit, self._most_unit)
 
 
 class Program:

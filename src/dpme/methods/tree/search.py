@@ -78,7 +78,7 @@ class Search:
     def _process(self, node: Node) -> None:
         self.nodes += 1
         if self._incumbents.best is not None:
-            self._root.scaffold.unit = self._context.precision.magnitude(self._incumbents.best)
+            self._root.scaffold.expect(self._context.precision.magnitude(self._incumbents.best))
         try:
             bounded = self._narrowed(self._bounder.bound(node))
         except (RelaxationFailure, SweepFailure) as failure:
