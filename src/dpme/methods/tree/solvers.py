@@ -45,7 +45,9 @@ class _ByRows(NamedTuple):
 class NodeSolvers:
     def __init__(self, context: Context) -> None:
         self._context, self._highs = context, Highs(presolve="off", **EXACT)
-        self._engines = selection.chain("piqp", bool(context.region.first.cones), checked=False)
+        chain = selection.chain("piqp", bool(context.region.first.cones), checked=False)
+        # On a program full of cuts, the kernel and a simplex without limits can run for minutes.
+        self._engines = [engine for engine in chain if engine.name in ("piqp", "clarabel")]
         self._loaded: tuple[object, Scaled] | None = None
         self.work = 0.0
 
