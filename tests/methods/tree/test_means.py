@@ -85,3 +85,11 @@ def test_the_default_proves_prices(options):
     for share in 1, 0.1, 0.01:
         x = np.clip(result.x + share * (hi - lo) * rng.normal(size=len(lo)), lo, hi)
         assert result.bound <= dpme.evaluate(problem, x).objective
+
+
+@pytest.mark.parametrize("effort", [0.002, 0.005, 0.01, 0.02])
+def test_a_search_may_run_out_of_work_at_any_step(effort):
+    problem = pricing(products=4)
+    result = dpme.solve(problem, dpme.methods.Auto(effort=effort))
+    assert result.status == "converged"
+    assert result.bound <= result.objective

@@ -72,6 +72,8 @@ class MeansModel(NodeModel):
         self._setting, self._split, self._node, self._program = setting, split, node, program
         self._surface = surface = node.state.surface
         self._bilinear, self._sizes, self._gap = surface.bilinear, sizes, np.inf
+        self._least = 0.0
+        """The least error that is worth a cut, which `recall` sets from the gap."""
         self._add_columns(node.state.u)
         linear = self._bilinear.linear_costs() * surface.tilt.weights
         program.add_cost(surface.tilt.affine[1:] + linear.sum(axis=1), surface.tilt.affine[0])
