@@ -62,7 +62,8 @@ def advertising(scenarios, products=10, by_spend=False):
         cp.Variable(products, bounds=[cost, 4 * cost]),
         cp.Variable(products, nonneg=True),
     )
-    effort, sold = cp.Variable(products, nonneg=True), cp.Variable(products, nonneg=True)
+    effort = cp.Variable(products, bounds=[0, 3600 if by_spend else 60])
+    sold = cp.Variable(products, nonneg=True)
     market = cp.Parameter(products)
     reach, spend = (cp.sqrt(effort), effort) if by_spend else (effort, cp.square(effort))
     demand = market - cp.multiply(slope, price) + 1.5 * reach

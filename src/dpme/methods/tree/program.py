@@ -7,6 +7,7 @@ inexact solve can only make the result weaker.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from dpme import tolerances
 from dpme.engines.batch import Triplets, joined, triplets
 from dpme.methods.tree.duality import Scaled
 from dpme.methods.tree.solvers import NodeSolvers, RelaxationFailure
-from dpme.model.fields import Array, Index
+from dpme.model.fields import Array, Index, Mask
 from dpme.protocol.context import Context
 
 _FENCES = (10.0, 1e12)
@@ -61,6 +62,14 @@ class Scaffold:
     @property
     def work(self) -> float:
         return self.solvers.work
+
+    def around(self, entries: Mask) -> Scaffold:
+        """Without the linear rows that hold none of these entries of x."""
+        (rows, cols, values), lo, hi = self.rows
+        is_kept, other = np.bincount(rows, entries[cols], len(lo)) > 0, copy(self)
+        limits = np.where(is_kept, lo, -np.inf), np.where(is_kept, hi, np.inf)
+        other.rows = (rows, cols, values), *limits
+        return other
 
     def expect(self, unit: float) -> None:
         """Take another size for the objective, as that of a new incumbent."""

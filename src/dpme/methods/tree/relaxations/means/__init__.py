@@ -8,6 +8,7 @@ out of z'm and envelopes the rest, on ranges that `model.py` narrows against the
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from dpme.methods.tree.relaxations.means.tilt import Tilt, balanced
 from dpme.methods.tree.setting import Candidate, Setting
 from dpme.methods.tree.solvers import RelaxationFailure
 from dpme.model.canonical import Second
-from dpme.model.fields import Array
+from dpme.model.fields import Array, Index
 from dpme.model.ranges import implied_ranges, term_ranges
 from dpme.model.structure import CONVEX_RECOURSE, Feature
 
@@ -62,7 +63,7 @@ class Means(Relaxation):
         self._sizes = np.where(
             ranges[1] > ranges[0], np.minimum(ranges[1] - ranges[0], 1e3 * usual), usual
         )
-        self._split = self._split_by(np.zeros((len(usual),) * 2))
+        self._split = self._split_by(np.zeros((len(usual), bilinear.size)))
         self._split = self._split_by(self._slopes())
         self._rows_in = rows_in
 
@@ -120,7 +121,10 @@ class Means(Relaxation):
         return Surface(bilinear, tilt, few, Pool(Node(zeros, zeros, node.ranges)), ranges)
 
     def _first_state(self, node: Node, surface: Surface, near: Array) -> State:
-        z, M = self._bilinear.factor_ranges(node.lo, node.hi), self._split.M
+        others = self._split.N.any(axis=0)
+        z = self._bilinear.factor_ranges(node.lo, node.hi)
+        z = np.hstack([z, [node.lo[others], node.hi[others]]])
+        M = np.hstack([self._split.M, self._split.N[:, others]])
         u = surface.ranges - z[::-1] @ np.maximum(M, 0).T - z @ np.minimum(M, 0).T
         return State(surface, u, surface.pool.rows[: 3 * self._bilinear.blocks], near)
 
@@ -131,32 +135,42 @@ class Means(Relaxation):
         width = np.diff(bilinear.factor_ranges(root.lo, root.hi), axis=0)[0]
         scale = np.append(self._setting.scaffold.scale, np.ones(is_pair.sum()))
         scale[columns[width > 0]] = width[width > 0]
-        return Split.of(slopes, self._setting.context.region.first.P.toarray(), columns, scale)
+        P, is_factor = self._setting.context.region.first.P, np.isin(np.arange(n1), bilinear.pairs)
+        by_factors = slopes[:, bilinear.pairs[:, 0]] * bilinear.is_single
+        return Split.of(by_factors, P.toarray(), columns, scale, slopes * ~is_factor)
+
+    @cached_property
+    def _curved(self) -> Index:
+        """Entries with a quadratic cost and a range that move the rows, as advertising does."""
+        is_curved = self._setting.context.region.first.P.diagonal() > 0
+        is_bounded = np.isfinite(self.root.hi - self.root.lo)
+        return np.intersect1d(np.flatnonzero(is_curved & is_bounded), self._bilinear.second.T.cols)
 
     def _slopes(self) -> Array:
-        """Of the means by the factors near the start, with the other entries optimised again.
+        """Of the means near the start, by the factors and the curved entries, with the rest optimal.
 
         A factor that is only in the cost makes the objective concave, so it has none of use.
         """
         bilinear, root, start = self._bilinear, self.root, self._start
-        slopes, entries = np.zeros((len(self._sizes),) * 2), bilinear.pairs[:, 0]
+        slopes, entries = np.zeros((len(self._sizes), bilinear.size)), bilinear.pairs[:, 0]
         in_rows = np.isin(
             entries, np.append(bilinear.second.T.cols, self._setting.context.region.first.A.indices)
         )
         is_moved = in_rows & bilinear.is_single & (root.lo < root.hi)[entries]
         if not is_moved.any() or (here := self._means_at(start, few := self._subsample())) is None:
             return slopes
-        for k in np.flatnonzero(is_moved):
-            j, step = entries[k], _STEP * (root.hi - root.lo)[entries[k]]
+        for j in np.union1d(entries[is_moved], np.setdiff1d(self._curved, bilinear.pairs)):
+            step = _STEP * (root.hi - root.lo)[j]
             for to in start[j] - step, start[j] + step:
                 moved = np.where(np.arange(len(start)) == j, to, start)
                 if (
                     root.lo[j] <= to <= root.hi[j]
+                    and step > 0
                     and (there := self._means_at(moved, few)) is not None
                 ):
-                    slopes[:, k] = (there - here) / (to - start[j])
+                    slopes[:, j] = (there - here) / (to - start[j])
                     break
-        return np.asarray(slopes * np.outer(is_moved, is_moved))
+        return np.asarray(slopes * is_moved[:, None])
 
     def _subsample(self) -> Surface:
         """Any slopes are valid, so a few scenarios will do. They are drawn evenly by weight."""
@@ -180,12 +194,13 @@ class Means(Relaxation):
         )
 
     def _means_at(self, x: Array, surface: Surface) -> Array | None:
-        """With the factors fixed as in x, by cutting planes. None if that is infeasible."""
-        is_fixed = np.isin(np.arange(len(x)), self._bilinear.pairs)
+        """With those entries fixed as in x, by cutting planes. None if that is infeasible."""
+        is_fixed = np.isin(np.arange(len(x)), np.append(self._bilinear.pairs, self._curved))
         lo, hi = np.where(is_fixed, x, [self.root.lo, self.root.hi])
         node = replace(self.root, lo=lo, hi=hi, is_last_try=True)
         node = replace(node, state=self._first_state(node, surface, x))
-        program = Program(self._setting.scaffold, lo, hi)
+        # Under a shared budget one entry would make up for every step, and hide its own slope.
+        program = Program(self._setting.scaffold.around(is_fixed), lo, hi)
         model, z = self.model(node, program), self._bilinear.factors(x)
         assert isinstance(model, MeansModel)
         accuracy, means = _ACCURACY * program.unit, None

@@ -1,7 +1,8 @@
 """The convex part of z'm + x'Px/2, and the convex envelope of what is left.
 
-With u = m - M z, the objective is sum_k (a_k z_k^2 + z_k u_k) plus a sum of squares. Any M is
-valid. The nearer it is to the slope of m, the narrower the range of u, and the better the envelope.
+With u = m - M z - N x, the objective is sum_k (a_k z_k^2 + z_k u_k) plus a sum of squares, where N
+holds entries of x that P curves. Any M and N are valid. The nearer they are to the slopes of m, the
+narrower the range of u, and the better the envelope.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 from dpme.model.fields import Array, Index
 
 _DIAGONAL_ROUNDS = 12
+_SHARES = 1.0, 0.75, 0.5, 0.25
 _DEFINITE = 1e-6
 """Of its largest eigenvalue: what M gains on its diagonal, so that it has room to give."""
 _FLAT = 1e-12
@@ -23,10 +25,16 @@ class Split:
     a: Array  # (K,)
     roots: Array
     """The squares are those of these rows times (x, the factors that are products)."""
+    N: Array  # (K, n1)
 
     @classmethod
-    def of(cls, slopes: Array, P: Array, columns: Index, scale: Array) -> "Split":
-        """`columns` places the factors in that vector, and `scale` has its sizes."""
+    def of(
+        cls, slopes: Array, P: Array, columns: Index, scale: Array, N: Array | None = None
+    ) -> "Split":
+        """`columns` places the factors in that vector, and `scale` has its sizes.
+
+        `slopes` are those of m by z, and `N` those by other entries of x.
+        """
         scaled = slopes * np.outer(scale[columns], scale[columns])
         values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
         convex = vectors * np.maximum(values, 0) @ vectors.T
@@ -34,10 +42,23 @@ class Split:
         H = np.zeros((len(scale), len(scale)))
         H[: len(P), : len(P)] = P / 2 * np.outer(scale[: len(P)], scale[: len(P)])
         H[np.ix_(columns, columns)] += convex
+        N = np.zeros((len(columns), len(P))) if N is None else N
+        cross = np.zeros_like(H)
+        cross[columns, : len(P)] = N / 2 * np.outer(scale[columns], scale[: len(P)])
+        share = _convex_share(H, cross + cross.T)
+        H += share * (cross + cross.T)
         a = _largest_diagonal(H, columns)
         H[columns, columns] -= a
         M = (convex + (scaled - scaled.T) / 2) / np.outer(scale[columns], scale[columns])
-        return cls(M, a / scale[columns] ** 2, _roots(H) / scale)
+        return cls(M, a / scale[columns] ** 2, _roots(H) / scale, share * N)
+
+
+def _convex_share(H: Array, cross: Array) -> float:
+    """The largest of a few shares of `cross` that leaves H positive semidefinite."""
+    for share in _SHARES if cross.any() else ():
+        if (values := np.linalg.eigvalsh(H + share * cross))[0] >= -_FLAT * values[-1]:
+            return share
+    return 0.0
 
 
 def _largest_diagonal(H: Array, columns: Index) -> Array:

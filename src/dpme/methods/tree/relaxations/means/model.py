@@ -103,8 +103,10 @@ class MeansModel(NodeModel):
             program.add_columns(np.full(n, lo), np.full(n, np.inf), program.unit / (n or 1), 1.0)
             for n, lo in zip(counts, (-np.inf, -np.inf, 0.0), strict=True)
         )
-        values = np.hstack([np.eye(K), -np.eye(K), -split.M])
-        self._shear = program.add_rows(np.concatenate([means, self._u, self._z]), values, 0.0, 0.0)
+        others = np.flatnonzero(split.N.any(axis=0))
+        values = np.hstack([np.eye(K), -np.eye(K), -split.M, -split.N[:, others]])
+        cols = np.concatenate([means, self._u, self._z, others])
+        self._shear = program.add_rows(cols, values, 0.0, 0.0)
         for k in np.flatnonzero(is_pair):
             self._add_mccormick(self._z[k], bilinear.pairs[k], bilinear.centres[k])
 
