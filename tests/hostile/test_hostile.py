@@ -72,7 +72,18 @@ def test_the_check_catches_an_error_for_a_problem_that_has_an_optimum(error, mon
     assert check(fixed_charge(), (13.0, 13.0), SECONDS).is_fault
 
 
-def test_an_incumbent_far_along_a_ray_does_not_hide_the_rays_slope():
-    case = draw("mixed", 528)
-    with pytest.raises(dpme.UnboundedError):
-        dpme.solve(case.problem(), "global")
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(528, id="an incumbent far along a ray"),
+        pytest.param(1812, id="a faint ray beside a huge penalty"),
+        pytest.param(935, id="cuts that only rounding breaks"),
+        pytest.param(731, id="multipliers that cancel to within rounding"),
+        pytest.param(1978, id="a square that shows no far origin"),
+        pytest.param(477, id="a far variable with one bound"),
+        pytest.param(1085, id="a penalty in a few scenarios"),
+    ],
+)
+def test_problems_that_strain_the_arithmetic_are_solved(seed):
+    case = draw("mixed", seed)
+    assert check(case, case.optimum(), 30.0).outcome == "right"

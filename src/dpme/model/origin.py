@@ -24,35 +24,39 @@ _WIDE = np.longdouble
 def centred(model: Model) -> Model:
     """The same problem in x - origin, if some entries are far from 0 and can be moved."""
     first, s = model.first, model.second
-    if not isinstance(s, Second) or model.share is not None or not _may_be_far(first, s):
+    if not isinstance(s, Second) or model.share is not None:
+        return model
+    if not ((is_narrow := _has_narrow_range(first, s)) or first.P.nnz):
         return model
     structure, n1 = Structure.of(first, s), len(first.c)
     if structure.refusal(ARRAY_FORM | CONES):
         return model
     # Only a plain mean lets a scenario's constant cost join the offset.
     is_free = np.arange(n1 + s.q.size) < first.size
-    is_free[n1:] = not structure.has(Feature.RISK, Feature.WEIGHTS)
+    is_plain = not structure.has(Feature.RISK, Feature.WEIGHTS)
+    # With no more evidence than a square, a y would be moved only to make the rows fit.
+    is_free[n1:] = is_plain and is_narrow
     if structure.has(Feature.WEIGHTS) or not s.w0.columns().all():
         is_free[s.D.rows] = False  # The weight multiplies q, so q cannot take in a part of x'D y.
     integer = np.append(first.integer, np.zeros(s.q.size, bool) if s.integer is None else s.integer)
     guesses = (_agreed(first, s, is_free, model.offset, at_bound) for at_bound in (False, True))
     origin = max(guesses, key=np.count_nonzero)
     origin = np.where(integer, origin.round(), origin).astype(_WIDE)
-    if origin.any() and is_free[n1:].all():
+    if origin.any() and is_plain:
         # A fixed y may carry a random cost of x, which at a far x would swamp the scenario's own.
         fixed = s.fixed_values()
         origin[n1:] = np.where(np.isnan(fixed), origin[n1:], fixed)
     return _moved(model, s, origin[:n1], origin[n1:]) if origin.any() else model
 
 
-def _may_be_far(first: First, s: Second) -> bool:
-    """A quick look for a square, or for a range that is narrow beside its distance from 0."""
+def _has_narrow_range(first: First, s: Second) -> bool:
+    """Whether some bound or limit varies little beside its distance from 0."""
     ranges = [(first.x_lo, first.x_hi), (first.a_lo, first.a_hi), (s.y_lo.base, s.y_hi.base)]
     ranges += [(h.values.min(axis=1), h.values.max(axis=1)) for h in (s.h_lo, s.h_hi)]
     lo, hi = map(np.concatenate, zip(*ranges, strict=True))
     with np.errstate(invalid="ignore"):
         is_narrow = (hi > lo) & (_FAR * (hi - lo) < np.abs(lo))
-    return bool(first.P.nnz or is_narrow.any())
+    return bool(is_narrow.any())
 
 
 def _agreed(first: First, s: Second, is_free: Mask, offset: float, at_bound: bool) -> Array:

@@ -25,6 +25,8 @@ _NEGLIGIBLE = 0.02
 _LEAST_ERROR = 1e-9
 """Of the objective's terms: the same, whatever the tolerance."""
 _MOST_ROUNDS = 2000
+_MOST_IDLE = 20
+"""Rounds without a rise, after which known cuts are taken to be broken only by rounding."""
 _OPTIONAL_SHARE = 2.0
 """Sweeps that only raise a bound get up to so many times the work of the nodes' programs."""
 
@@ -65,7 +67,7 @@ class Bounder:
         secants = self._root.secants.model(node, program)
         model = self._relaxation.model(node, program)
         ceiling = math.inf  # the least true value of the relaxation so far
-        before = None
+        before, highest, idle = None, -math.inf, 0
         for _ in range(_MOST_ROUNDS):
             with self._context.clock.phase("master"):
                 relaxed = program.solve()
@@ -79,7 +81,11 @@ class Bounder:
             bounded = Bounded(node, relaxed, model, secants, program, fractional)
             if not self._goes_on(node):
                 break
-            if model.recall(relaxed, self.negligible):
+            rounding = self.negligible + _LEAST_ERROR * abs(relaxed.value)
+            idle, highest = (
+                (0, relaxed.value) if relaxed.value > highest + rounding else (idle + 1, highest)
+            )
+            if model.recall(relaxed, self.negligible) and idle < _MOST_IDLE:
                 continue
             is_stuck = before is not None and np.array_equal(relaxed.v, before)
             if is_stuck or (need := self._need(bounded, ceiling)) == "none":
@@ -88,9 +94,10 @@ class Bounder:
             self._optional_work += self._relaxation.work * (need == "optional")
             ceiling = min(ceiling, relaxed.value + shortfall)
             if relaxed.bound == -math.inf and model.proves:
-                if shortfall <= _CLOSE_AT_ROOT * max(abs(relaxed.value), program.unit):
+                is_close = shortfall <= _CLOSE_AT_ROOT * max(abs(relaxed.value), program.unit)
+                if is_close and program.is_fenced:
                     program.widen()  # The cuts are right, and the objective falls further out.
-                    before = None
+                    before, highest = None, -math.inf
                     self._incumbents.look_far(relaxed.x)
             elif shortfall <= self.negligible:
                 break

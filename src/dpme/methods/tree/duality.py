@@ -40,12 +40,18 @@ class Scaled:
         """The primal and dual values, and the multipliers of the columns' bounds."""
         (rows, cols, values), H, dual = self.matrix, self.H, self._signed(dual)
         curved = np.bincount(H[0], H[2] * v[H[1]], len(v))
-        reduced = self.cost + curved - np.bincount(cols, values * dual[rows], len(v))
+        terms = values * dual[rows]
+        reduced = self.cost + curved - np.bincount(cols, terms, len(v))
+        noise = tolerances.CANCELLED * np.bincount(cols, np.abs(terms), len(v))
         activity = np.bincount(rows, values * v[cols], len(dual))
         binding = np.where(dual > 0, self.row_lo, self.row_hi)
         slack = np.where(reduced > 0, v - self.lo, self.hi - v)
         near = np.minimum(slack, tolerances.REACH * (1 + np.abs(v)))
-        gap = np.abs(reduced) @ np.where(np.abs(reduced) > tolerances.MULTIPLIER, slack, near)
+        # A cost is exact, however small. If the rows leave most of it, that is no rounding.
+        is_real = (np.abs(reduced) > np.maximum(tolerances.MULTIPLIER, noise)) | (
+            (self.cost != 0) & (np.abs(reduced - self.cost) < np.abs(self.cost) / 2)
+        )
+        gap = np.abs(reduced) @ np.where(is_real, slack, near)
         gap += dual @ (activity - np.where(dual != 0, binding, 0))
         value = float((self.cost + curved / 2) @ v)
         return value, value - max(float(gap), 0), reduced

@@ -84,7 +84,8 @@ class Program:
         self._is_integer, self._is_quadratic = self._first.integer, self._first.P.nnz > 0
         self._matrix, self._row_unit = joined(), np.empty(0)
         self._row_lo, self._row_hi = np.empty(0), np.empty(0)
-        self._fence, self.is_rough = _FENCES[0], False
+        self._fence, self.is_fenced = _FENCES[0], False
+        self.is_rough = False
         """For a program with many nearly parallel rows, on which an exact solve would cycle."""
         self.add_sparse_rows(*scaffold.rows)
 
@@ -216,7 +217,7 @@ class Program:
         except RelaxationFailure as failure:
             if not failure.may_be_unbounded:
                 raise
-        centre = np.clip(0, lo, hi)
+        centre, self.is_fenced = np.clip(0, lo, hi), True
         while self._fence <= _FENCES[1]:
             fence_lo = np.where(np.isinf(lo), centre - self._fence, lo)
             fence_hi = np.where(np.isinf(hi), centre + self._fence, hi)

@@ -5,7 +5,6 @@ else is convex in (x, m), and has cuts that hold in every node. `convexify.py` t
 out of z'm and envelopes the rest, on ranges that `model.py` narrows against the incumbent.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -24,7 +23,6 @@ from dpme.methods.tree.relaxations.means.model import MeansModel, State, Surface
 from dpme.methods.tree.relaxations.means.tilt import Tilt, balanced
 from dpme.methods.tree.setting import Candidate, Setting
 from dpme.methods.tree.solvers import RelaxationFailure
-from dpme.model.canonical import Second
 from dpme.model.fields import Array, Index
 from dpme.model.ranges import implied_ranges, term_ranges
 from dpme.model.structure import CONVEX_RECOURSE, Feature
@@ -41,14 +39,11 @@ _SWEEPS = 10
 _CURVED = 0.02
 """Of a product's size: the least square, on average, that is worth this relaxation."""
 
-RowsIn = Callable[[Node], Second]
-
 
 class Means(Relaxation):
     name = "the products' means"
 
-    def __init__(self, setting: Setting, bilinear: Bilinear, rows_in: RowsIn | None) -> None:
-        self._rows_in = None  # The setting's own serve for the whole root.
+    def __init__(self, setting: Setting, bilinear: Bilinear) -> None:
         self._setting, self._bilinear, self.root = setting, bilinear, setting.boxed
         self.integer, self.work = setting.context.region.first.integer, _SWEEPS * bilinear.work
         self._start = np.clip(setting.start, self.root.lo, self.root.hi)
@@ -65,7 +60,6 @@ class Means(Relaxation):
         )
         self._split = self._split_by(np.zeros((len(usual), bilinear.size)))
         self._split = self._split_by(self._slopes())
-        self._rows_in = rows_in
 
     @property
     def is_promising(self) -> bool:
@@ -79,9 +73,6 @@ class Means(Relaxation):
         if state.surface is None:
             near = np.clip(state.near, node.lo, node.hi)
             state = self._first_state(node, self._new_surface(node, near), near)
-        if self._rows_in is not None and state.surface is not None:
-            bilinear = self._bilinear.with_rows(self._rows_in(node))
-            state = replace(state, surface=self._surface_of(bilinear, state.surface.tilt, node))
         return MeansModel(
             self._setting, self._split, self._sizes, replace(node, state=state), program
         )
@@ -147,7 +138,7 @@ class Means(Relaxation):
         return np.intersect1d(np.flatnonzero(is_curved & is_bounded), self._bilinear.second.T.cols)
 
     def _slopes(self) -> Array:
-        """Of the means near the start, by the factors and the curved entries, with the rest optimal.
+        """Of the means near the start, by the factors and curved entries, with the rest optimal.
 
         A factor that is only in the cost makes the objective concave, so it has none of use.
         """
@@ -218,8 +209,7 @@ class Means(Relaxation):
         return means
 
 
-def build(setting: Setting, rows_in: RowsIn | None = None) -> Means | None:
-    """`rows_in` relaxes the setting's rows afresh in each node, and then no rival is weighed."""
+def build(setting: Setting) -> Means | None:
     structure = setting.structure
     if not structure.has(Feature.PRODUCTS) or not (setting.is_at_hand and setting.has_room):
         return None
@@ -227,11 +217,7 @@ def build(setting: Setting, rows_in: RowsIn | None = None) -> Means | None:
     is_linear = not structure.has(Feature.SECOND_QUADRATIC, Feature.RISK, Feature.HINGE)
     if has_odds and (has_weights or not is_linear):
         raise NoProof("a linear, risk-neutral cost, as x is in both the probabilities and the cost")
-    is_only_way = (
-        has_odds
-        or rows_in is not None
-        or {Feature.HINGE, Feature.SECOND_CONES} <= structure.features
-    )
+    is_only_way = has_odds or {Feature.HINGE, Feature.SECOND_CONES} <= structure.features
     is_few = len(setting.entries) <= _FEW_ENTRIES and not structure.has(Feature.RISK)
     is_rivalled = vertices.suits(setting) and not is_only_way
     if (has_weights and not is_linear) or (is_rivalled and is_few):
@@ -247,7 +233,7 @@ def build(setting: Setting, rows_in: RowsIn | None = None) -> Means | None:
         raise NoProof(f"at most {_MOST_FACTORS} entries of x, or pairs of them, in the cost")
     if not np.isfinite(bilinear.factor_ranges(setting.boxed.lo, setting.boxed.hi)).all():
         raise NoProof("bounds on every entry of x in the second stage's cost")
-    means = Means(setting, bilinear, rows_in)
+    means = Means(setting, bilinear)
     return None if is_rivalled and not means.is_promising else means
 
 

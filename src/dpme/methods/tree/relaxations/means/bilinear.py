@@ -56,13 +56,6 @@ class Bilinear:
         self._C, self._W, self._Q = Product(self.C), Product(second.W), Product(second.Q)
         self._open(second)
 
-    def with_rows(self, second: Second) -> Bilinear:
-        """The same costs, under rows whose T and limits have been relaxed for a node."""
-        other = object.__new__(Bilinear)
-        vars(other).update(vars(self))
-        other._open(second)
-        return other
-
     def _open(self, s: Second) -> None:
         """The factors follow x as further entries, which only the cost has."""
         context, count, units = self._context, len(self.pairs), self._context.recourse.facts.units
