@@ -26,6 +26,8 @@ class Scaled:
     is_rough: bool = False
     """Its rows may be missed by more than usual, which weakens a bound but cannot falsify it."""
     cones: tuple[Cone, ...] = ()
+    is_given: Mask | bool = False
+    """The costs that are the user's own, and so have no rounding in them."""
 
     def with_cones(self, cones: tuple[Cone, ...], rows: Triplets, offsets: Array) -> Scaled:
         matrix = joined(self.matrix, (len(self.row_lo) + rows[0], *rows[1:]))
@@ -47,9 +49,9 @@ class Scaled:
         binding = np.where(dual > 0, self.row_lo, self.row_hi)
         slack = np.where(reduced > 0, v - self.lo, self.hi - v)
         near = np.minimum(slack, tolerances.REACH * (1 + np.abs(v)))
-        # A cost is exact, however small. If the rows leave most of it, that is no rounding.
+        # If the rows leave most of a given cost, that is no rounding, however small it is.
         is_real = (np.abs(reduced) > np.maximum(tolerances.MULTIPLIER, noise)) | (
-            (self.cost != 0) & (np.abs(reduced - self.cost) < np.abs(self.cost) / 2)
+            self.is_given & (np.abs(reduced - self.cost) < np.abs(self.cost) / 2)
         )
         gap = np.abs(reduced) @ np.where(is_real, slack, near)
         gap += dual @ (activity - np.where(dual != 0, binding, 0))

@@ -195,6 +195,8 @@ class Program:
         scale, n = self._scale, len(self._first.c)
         rows = self._matrix, self._row_lo, self._row_hi
         scaled = Scaled(cost * scale, H, self._lo / scale, self._hi / scale, *rows, self.is_rough)
+        is_given = np.pad(self._cost[:n] == self._first.c, (0, len(cost) - n))
+        scaled = replace(scaled, is_given=is_given)
         if self._first.cones:
             scaled = scaled.with_cones(self._first.cones, *self._scaffold.conic)
         if (found := self._fenced(scaled)) is None:

@@ -166,23 +166,23 @@ class Means(Relaxation):
     def _subsample(self) -> Surface:
         """Any slopes are valid, so a few scenarios will do. They are drawn evenly by weight."""
         s, tilt = self._bilinear.second, self._surface.tilt
-        if len(s) <= _SUBSAMPLE:
-            return self._surface
-        order = np.random.default_rng(0).permutation(len(s))
-        total = np.cumsum(tilt.weights[order])
-        chosen = order[
-            np.searchsorted(total, (np.arange(_SUBSAMPLE) + 0.5) / _SUBSAMPLE * total[-1])
-        ]
-        weights = np.full(_SUBSAMPLE, total[-1] / _SUBSAMPLE)
-        few = Bilinear(self._setting.context, s.take(chosen, weights), self._setting.start)
+        chosen, weights = np.arange(len(s)), tilt.weights
+        if len(s) > _SUBSAMPLE:
+            order = np.random.default_rng(0).permutation(len(s))
+            total = np.cumsum(weights[order])
+            marks = (np.arange(_SUBSAMPLE) + 0.5) / _SUBSAMPLE * total[-1]
+            chosen = order[np.searchsorted(total, marks)]
+            weights = np.full(_SUBSAMPLE, total[-1] / _SUBSAMPLE)
+        alone = self._bilinear.without_shared_rows(s.take(chosen, weights))
+        few = Bilinear(self._setting.context, alone, self._setting.start)
         if (
             not np.array_equal(few.pairs, self._bilinear.pairs)
             or few.blocks != self._bilinear.blocks
         ):
             return self._surface
-        return self._seeded(
-            self._surface_of(few, replace(tilt, weights=weights), self.root), self._start
-        )
+        surface = self._surface_of(few, replace(tilt, weights=weights), self.root)
+        is_open = np.isinf(surface.ranges).all(axis=0).any()
+        return self._surface if is_open else self._seeded(surface, self._start)
 
     def _means_at(self, x: Array, surface: Surface) -> Array | None:
         """With those entries fixed as in x, by cutting planes. None if that is infeasible."""

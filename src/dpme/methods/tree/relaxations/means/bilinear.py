@@ -75,6 +75,20 @@ class Bilinear:
         self._Q, self._recourse = Product(Q), LocalRecourse(setup, priced, units)
         self.work = self._recourse.facts.work
 
+    def without_shared_rows(self, s: Second) -> Second:
+        """Drop the inequalities, such as a capacity, that hold several means and no factor."""
+        uses = np.zeros((s.q.size, len(self.pairs)))
+        uses[self.C.cols, self.C.rows] = 1
+        counts = np.zeros((s.W.height, len(self.pairs)))
+        np.add.at(counts, s.W.rows, uses[s.W.cols])
+        is_shared = (np.count_nonzero(counts, axis=1) > 1) & ~s.h_lo.equals(s.h_hi)
+        is_shared[s.T.rows[np.isin(s.T.cols, self.pairs)]] = False
+        lo, hi = (
+            Vector.from_columns(np.where(is_shared[:, None], far, limit.columns()))
+            for limit, far in ((s.h_lo, -np.inf), (s.h_hi, np.inf))
+        )
+        return replace(s, h_lo=lo, h_hi=hi)
+
     def factors(self, x: Array) -> Array:
         return np.asarray((np.append(x, 1.0)[self.pairs] - self.centres).prod(axis=1))
 
