@@ -109,7 +109,8 @@ class Means(Relaxation):
         ranges = np.array([end[:, is_used] @ tilt.weights[is_used] for end in ends])
         few = aggregate(bilinear, tilt.weights, self._setting.recourse.facts.units.y)
         zeros = np.zeros(bilinear.size + len(ranges[0]))
-        return Surface(bilinear, tilt, few, Pool(Node(zeros, zeros, node.ranges)), ranges)
+        pool = Pool(Node(zeros, zeros, node.ranges))
+        return Surface(bilinear, tilt, few, pool, node.depth, ranges)
 
     def _first_state(self, node: Node, surface: Surface, near: Array) -> State:
         others = self._split.N.any(axis=0)

@@ -44,6 +44,8 @@ class Surface:
     tilt: Tilt
     aggregate: Aggregate | None
     pool: Pool
+    depth: int
+    """Of the node for which the tilt was made."""
     ranges: Array  # (2, K): of the means
 
     @property
@@ -292,8 +294,7 @@ class MeansModel(NodeModel):
         of_pairs = np.abs((bilinear.factors(relaxed.x) - z) * means)
         is_tilted = bilinear.second.risk is not None or bilinear.second.hinge is not None
         if is_tilted and (errors + of_pairs).sum() < self._gap / 2:  # The tilt is at fault.
-            child = replace(node, state=replace(node.state, surface=None))
-            return self._split_widest(child, bilinear.pairs.ravel(), node.centre)
+            return self._tilted_afresh(node)
         k = int(np.maximum(errors, of_pairs).argmax())
         if max(errors[k], of_pairs[k]) <= self._least / len(z) * _OF_THE_GAP:
             return []
@@ -306,6 +307,15 @@ class MeansModel(NodeModel):
         below, above = node.state.u.copy(), node.state.u.copy()
         below[1, k] = above[0, k] = _inside(u[k], u_lo, u_hi)
         return [replace(node, state=replace(node.state, u=part)) for part in (below, above)]
+
+    def _tilted_afresh(self, node: Node) -> list[Node]:
+        """A tilt suits all of a node only once its factors are narrow and its integers fixed."""
+        child, root = replace(node, state=replace(node.state, surface=None)), self._setting.boxed
+        is_integer = self._setting.context.region.first.integer & np.isfinite(root.hi - root.lo)
+        integers = np.intersect1d(np.flatnonzero(is_integer), self._bilinear.second.T.cols)
+        entries = np.append(integers, self._bilinear.pairs)
+        is_inherited = node.depth > self._surface.depth
+        return self._split_widest(child, entries, node.centre) or [child] * is_inherited
 
     def _split_widest(self, node: Node, entries: Index, x: Array) -> list[Node]:
         root, entries = self._setting.boxed, entries[entries >= 0]
