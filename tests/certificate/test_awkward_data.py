@@ -89,9 +89,13 @@ def test_cancellation_is_never_converged_at_a_wrong_value(origin):
 
 
 @pytest.mark.parametrize("origin", [1e10, 1e12])
-def test_an_objective_lost_in_rounding_does_not_pass_for_zero(origin):
+def test_an_objective_lost_in_rounding_does_not_pass_for_zero(origin, monkeypatch):
     target = origin + DEMAND / 100
-    result = solve({"c": [0]}, q=[1, 1], W=[[1, -1]], T=[[1]], h_lo=target, h_hi=target)
+    second = dpme.Scenarios(q=[1, 1], W=[[1, -1]], T=[[1]], h_lo=target, h_hi=target)
+    problem = dpme.BilinearProblem(dpme.FirstStage([0]), second)
+    assert_reaches(dpme.solve(problem), np.abs(target - np.median(target)).mean())
+    monkeypatch.setattr("dpme.model.origin.centred", lambda model: model)
+    result = dpme.solve(problem, "accelerated")
     assert result.status == "stalled"
     assert "lost in the rounding" in result.message
 

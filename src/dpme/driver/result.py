@@ -51,7 +51,7 @@ class Result(summary.Summarised):
     """`|objective - bound| / |objective|`. docs/methods.md has the rule for objectives near 0."""
     _names: tuple[str, ...] = field(default=(), repr=False)
     solver_seconds: float = math.nan
-    """The method's own share of `seconds`: without the scoring of its answer."""
+    """The method's own share of `seconds`, without the scoring of its answer."""
     claimed_bound: float = -math.inf
     """The bound that a library or your own solver reports. dpme has not proved it."""
     _tol: float | None = field(default=None, repr=False)

@@ -34,7 +34,6 @@ def centred(model: Model) -> Model:
     # Only a plain mean lets a scenario's constant cost join the offset.
     is_free = np.arange(n1 + s.q.size) < first.size
     is_plain = not structure.has(Feature.RISK, Feature.WEIGHTS)
-    # With no more evidence than a square, a y would be moved only to make the rows fit.
     is_free[n1:] = is_plain and is_narrow
     if structure.has(Feature.WEIGHTS) or not s.w0.columns().all():
         is_free[s.D.rows] = False  # The weight multiplies q, so q cannot take in a part of x'D y.
@@ -70,6 +69,12 @@ def _agreed(first: First, s: Second, is_free: Mask, offset: float, at_bound: boo
     if at_bound:
         smaller = np.where(np.abs(lo) < np.abs(hi), lo, hi)
         nearest = np.where((nearest == 0) & np.isfinite(smaller), smaller, nearest)
+    # Misplaced, a y's cost would cancel within a scenario, unseen. So only its own bounds place it,
+    # or an equation in which it is the only y.
+    own, is_placed = s.W.rows, (nearest != 0) | (np.arange(len(lo)) < len(first.c))
+    is_copy = (np.bincount(own, minlength=s.W.height) == 1) & s.h_lo.equals(s.h_hi)
+    is_placed[len(first.c) + s.W.cols[is_copy[own]]] = True
+    is_free = is_free & is_placed
     # A square that was multiplied out leaves a constant, and is evidence enough by itself.
     votes, squares = np.ones(len(limit)), np.arange(len(first.c))
     is_written = forces[squares] & (first.c**2 < 4 * abs(offset) * first.P.diagonal())
@@ -81,7 +86,8 @@ def _agreed(first: First, s: Second, is_free: Mask, offset: float, at_bound: boo
             origin[is_fitted] = _fitted(matrix[forces][:, is_fitted], wanted, limit[forces])
         terms, total = np.abs(a * origin[j]), abs(matrix) @ np.abs(origin)
         is_met = (_FAR * np.abs(matrix @ origin - limit) <= total)[i]
-        agree = np.bincount(j, votes[i] * is_met * (_FAR * terms > total[i]), len(lo))
+        is_large = (_FAR * terms > total[i]) & ((_FAR * np.abs(limit) > total)[i] | (not at_bound))
+        agree = np.bincount(j, votes[i] * is_met * is_large, len(lo))
         differ = np.bincount(j, ~is_met & (terms > np.abs(limit[i]) / 2), len(lo))
         is_far = is_free & (agree > 1) & (agree > differ)
         if (is_far == is_free).all():

@@ -1,5 +1,6 @@
 """Each relaxation lies below the true objective in its node, and meets it as the node shrinks."""
 
+import sys
 from dataclasses import replace
 from functools import partial
 
@@ -30,7 +31,7 @@ MODELS = {
     "means with odds": (partial(pricing, products=2, odds=True), MEANS),
     "means with a cone": (partial(pricing, scenarios=2, cone=True), MEANS),
     "means of investments": (investment, MEANS),
-    "means of random costs": (partial(investment, 500, 2, random_costs=True), MEANS),
+    "means of random costs": (partial(investment, 30, 3, random_costs=True), MEANS),
 }
 
 
@@ -51,7 +52,11 @@ class Inside(Builtin):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_nodes_bound_is_below_its_points_and_near_them_in_a_small_node(name):
+def test_a_nodes_bound_is_below_its_points_and_near_them_in_a_small_node(name, monkeypatch):
+    if "random" in name:  # so that cuts must do all the work
+        monkeypatch.setattr(
+            sys.modules["dpme.methods.tree.relaxations.means.aggregate"], "_MOST_EXACT", 0
+        )
     build, expected = MODELS[name]
     problem, rng = build(), np.random.default_rng(0)
 

@@ -185,8 +185,11 @@ class MeansModel(NodeModel):
         if self._surface.is_exact:
             return 0.0
         own = self._bilinear.factors(relaxed.x)
-        shortfall = self._sweep_twice(relaxed, -relaxed.dual[self._shear], threshold)
-        if shortfall <= max(threshold, self._least):
+        z, (lo, hi) = -relaxed.dual[self._shear], self._envelopes.z
+        shortfall = self._sweep_twice(relaxed, z, threshold)
+        # Cuts at multipliers far outside a small box would creep towards it.
+        is_outside = (np.abs(z - own) > _FARTHEST * (hi - lo)).any()
+        if is_outside or shortfall <= max(threshold, self._least):
             shortfall = max(shortfall, self.sweep(relaxed, own, threshold)[0])
         return shortfall
 
