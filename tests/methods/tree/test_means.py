@@ -2,6 +2,7 @@
 
 import itertools
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from tree_models import investment, pricing
@@ -93,3 +94,45 @@ def test_a_search_may_run_out_of_work_at_any_step(effort):
     result = dpme.solve(problem, dpme.methods.Auto(effort=effort))
     assert result.status == "converged"
     assert result.bound <= result.objective
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_split_adds_up_with_slopes_in_other_entries_too(seed):
+    rng, columns = np.random.default_rng(seed), np.array([0, 1])
+    P = np.diag([0, 0, *rng.uniform(0.1, 3, 2)])
+    N = np.hstack([np.zeros((2, 2)), rng.normal(size=(2, 2)) * (1 + seed)])
+    split = Split.of(np.diag(rng.uniform(1, 5, 2)), P, columns, np.ones(4), N)
+    x, m = rng.normal(size=4), rng.normal(size=2)
+    z, u = x[columns], m - split.M @ x[columns] - split.N @ x
+    parts = split.a @ z**2 + z @ u + np.sum((split.roots @ x) ** 2)
+    assert parts == pytest.approx(z @ m + x @ P @ x / 2, abs=1e-8)
+
+
+@pytest.mark.parametrize("shared", ["stock", "capacity"])
+def test_advertised_prices_under_a_shared_limit_are_proved_at_the_root(shared):
+    rng, n = np.random.default_rng(0), 4
+    cost, slope = rng.uniform(5, 15, n), rng.uniform(5, 9, n)
+    markets = 4 * cost * slope + rng.uniform(0, 100, (1, n))
+    price, stock = cp.Variable(n, bounds=[cost, 6 * cost]), cp.Variable(n, bounds=[0, 400])
+    reach, sold, market = cp.Variable(n, bounds=[0, 60]), cp.Variable(n), cp.Parameter(n)
+    demand, most = market - cp.multiply(slope, price) + 1.5 * reach, 100 * n
+    first = cp.Maximize(-cost @ stock - cp.sum_squares(reach))
+    rows = [sold >= 0, sold <= stock, sold <= demand]
+    problem = dpme.TwoStageProblem(
+        cp.Problem(first, [cp.sum(stock) <= most] * (shared == "stock")),
+        cp.Problem(cp.Maximize(price @ sold), rows + [cp.sum(sold) <= most] * (shared != "stock")),
+        {market: markets},
+        first_variables=[price],
+    )
+    result = dpme.solve(problem)
+
+    # With one scenario all that is stocked is sold, so the profit is concave in sales and reach.
+    margin = markets[0] / slope - cost
+    loss = sum(
+        cp.quad_form(cp.hstack([sold[k], reach[k]]), np.array([[1, -0.75], [-0.75, b]]) / b)
+        for k, b in enumerate(slope)
+    )
+    best = cp.Problem(cp.Maximize(margin @ sold - loss), [cp.sum(sold) <= most]).solve()
+    assert result.objective == pytest.approx(best, rel=1e-5)
+    assert best * (1 - 1e-6) <= result.bound <= best * (1 + 1e-4)
+    assert result.history.nodes.max() == 1
