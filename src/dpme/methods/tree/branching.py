@@ -16,6 +16,8 @@ from dpme.model.ranges import rounded
 
 _WIDEST = 1e4
 """In long steps: a wider range would only add large numbers to the programs."""
+_HUGE, _MANY_VALUES = 1e5, 1000
+"""The fraction of so large and loose an integer explains less than the relaxation's error does."""
 _ROUND_UP = 0.3
 """A dive rounds up from here, since more capacity is seldom infeasible."""
 _LEAST_GAIN = 1e-6
@@ -41,7 +43,10 @@ class Brancher:
         node = replace(self._tightened(bounded), state=model.handed_down(relaxed), branching=None)
         node = replace(node, depth=node.depth + 1, is_last_try=False)
         if len(bounded.fractional):
-            return self._split_fractional(node, relaxed.x, bounded.fractional)
+            is_wide = (self._scale > _HUGE) & (node.hi - node.lo > _MANY_VALUES)
+            is_fine = is_wide[bounded.fractional].all()
+            children = model.branch(node, relaxed) if is_fine else []
+            return children or self._split_fractional(node, relaxed.x, bounded.fractional)
         of_curves = bounded.secants.errors(relaxed.x).sum()
         children = [] if of_curves > error / 2 and model.proves else model.branch(node, relaxed)
         if not children and of_curves > negligible:
