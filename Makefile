@@ -10,7 +10,7 @@ CORES ?= all
 OVERRIDES ?=
 BIN := .venv/bin
 # A file's tests stay with one worker, so that its fixtures, such as an MPI launch, run once.
-PYTEST := $(BIN)/python -m pytest --numprocesses $(CORES:all=logical) --dist loadfile
+PYTEST := $(BIN)/python -m pytest --numprocesses $(CORES:all=logical) --dist loadfile --no-loadscope-reorder
 # Or else every worker would compile the kernel, and write the same cache.
 COMPILE := $(BIN)/python -c "import dpme.engines; dpme.engines.compile_everything()"
 # Some of the pinned versions have no wheel for Intel Macs, so pip chooses there.

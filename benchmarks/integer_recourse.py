@@ -60,7 +60,7 @@ def siplib(options):
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
         their_limit = min(limit, max(60, 2 * ours.seconds))
         beside = "not run", "", ""
-        if problem.scenario_count <= 500:  # HiGHS has a gap of over 100% there already.
+        if not name.startswith("sslp_10"):  # Those take HiGHS many minutes.
             beside = _beside_highs(problem, ours, their_limit)
         row(name, *ours.checked_cells(optima[name]), peak, *beside)
 

@@ -66,7 +66,7 @@ def test_the_site_builds_without_a_warning_and_has_every_public_name(tmp_path):
     members = {
         name for name in members if not re.match(r"(methods|baselines).*\.(name|run)$", name)
     }
-    assert entries == {*EXPORTED, *members}
+    assert entries == {*EXPORTED, *members, "TwoStageProblem.risk"}  # an argument, too
     assert ">Type<" not in page, "Sphinx reads what precedes a colon in a field's line as its type"
     assert "gap_interval" in (tmp_path / "searchindex.js").read_text(encoding="utf-8")
 

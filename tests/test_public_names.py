@@ -72,7 +72,7 @@ MEMBERS = {  # beside the arguments
     "RiskMeasure": "worst_case",
     "BilinearProblem": "save scenario_count sample",
     "PyomoProblem": "save scenario_count sample by_name load_into",
-    "TwoStageProblem": "save scenario_count sign sample risk",
+    "TwoStageProblem": "save scenario_count sign sample",
     "protocol.Method": "name run",
     "protocol.Run": "problem x0 tol threads rng envelope record seconds_left",
     **{

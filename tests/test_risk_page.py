@@ -9,6 +9,7 @@ import dpme
 
 def test_the_limit_is_kept_and_its_frontier_falls(capsys):
     pytest.importorskip("matplotlib").use("agg")
+    pytest.importorskip("matplotlib.pyplot").close("all")  # Other tests may have left a figure.
     names, (model, limited, *rest) = {}, blocks("docs/risk.md")
     exec(model + limited, names)
     at = dpme.evaluate(names["problem"], names["result"].x)

@@ -29,7 +29,7 @@ from dpme.model.structure import CONVEX_RECOURSE, Feature
 
 _MOST_FACTORS = 200
 _FEW_ENTRIES = 2
-"""Simplices close so few entries in a handful of nodes, or one fewer under a risk measure."""
+"""Simplices close so few entries in a handful of nodes, unless there is a risk measure."""
 _STEP = 0.05
 """Of a factor's range, for the slope of the means."""
 _JUST_INSIDE = 0.01
@@ -219,7 +219,7 @@ def build(setting: Setting) -> Means | None:
     if has_odds and (has_weights or not is_linear):
         raise NoProof("a linear, risk-neutral cost, as x is in both the probabilities and the cost")
     is_only_way = has_odds or {Feature.HINGE, Feature.SECOND_CONES} <= structure.features
-    is_few = len(setting.entries) <= _FEW_ENTRIES - structure.has(Feature.RISK)
+    is_few = len(setting.entries) <= _FEW_ENTRIES and not structure.has(Feature.RISK)
     is_rivalled = vertices.suits(setting) and not is_only_way
     if (has_weights and not is_linear) or (is_rivalled and is_few):
         return None
