@@ -38,8 +38,20 @@ _CONE_TYPES = {"kind": str, "size": int, "power": float}
 _Archive = Mapping[str, Any]
 
 
-def save(problem: Any, model: Model, index: Labels, path: str | os.PathLike[str]) -> None:
-    """Write the `arrays`, the `model` and the `index` of a lowered problem."""
+class Savable:
+    """Every kind of problem is saved from its lowered form."""
+
+    _lower: Callable[..., Any]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the problem to `path`, with its names, as a NumPy archive for `dpme.load`."""
+        lowered = self._lower()
+        arrays = _as_arrays(lowered.arrays, lowered.model, lowered.index)
+        with storing.writing(Path(path)) as [file]:
+            np.savez(file, allow_pickle=False, **arrays)
+
+
+def _as_arrays(problem: Any, model: Model, index: Labels) -> dict[str, Any]:
     second = storing.storable(model, "saved", _ACCEPTED)
     extras, first, risk = Extras.of(model.first, second), problem.first, problem.risk
     # The arrays' scenarios lack what a chance constraint adds, so take the model's, less the
@@ -72,8 +84,7 @@ def save(problem: Any, model: Model, index: Labels, path: str | os.PathLike[str]
         arrays[f"names.{name}"] = np.array(naming.distinct(getattr(model.names, name)), dtype=str)
     if index is not None and index.inferred_type in ("string", "integer"):
         arrays |= {} if are_positions(index) else {"names.scenarios": np.array(index.tolist())}
-    with storing.writing(Path(path)) as [file]:
-        np.savez(file, allow_pickle=False, prob=scenarios.prob, **arrays)
+    return {"prob": scenarios.prob, **arrays}
 
 
 def _of_risk(risk: Any) -> dict[str, Any]:

@@ -28,13 +28,13 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _built(extras: Extras, **arguments: Any) -> BilinearProblem | SavedProblem:
     arrays = BilinearProblem(**arguments)
-    plain = _without_risk(arrays).model
+    plain = arrays._without_risk()
     extras.require_fit(plain.first, plain.scenarios)
     require_scenarios(arrays.risk, len(plain.scenarios))
     return arrays if extras == Extras() else SavedProblem(arrays, extras)
 
 
-class SavedProblem(summary.Summarised):
+class SavedProblem(summary.Summarised, archive.Savable):
     """A problem from `dpme.load` that arrays alone would misstate, and which so hides them."""
 
     def __init__(self, arrays: BilinearProblem, extras: Extras) -> None:
@@ -69,11 +69,6 @@ class SavedProblem(summary.Summarised):
             links = links.take(sampling.resample(second.prob, count, twin)[0])
         return SavedProblem(drawn, replace(self._extras, links=links))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """As `BilinearProblem.save`."""
-        lowered = self._lower()
-        archive.save(lowered.arrays, lowered.model, lowered.index, path)
-
     def __repr__(self) -> str:
         return repr(self._arrays).replace("BilinearProblem", "SavedProblem", 1)
 
@@ -81,8 +76,9 @@ class SavedProblem(summary.Summarised):
         return summary.of_array_model(self._lower().model)
 
     def _lower(self) -> LoweredSaved:
-        model = self._extras.added_to(_without_risk(self._arrays).model)
-        return LoweredSaved(model.with_risk(self.risk), self._arrays._checked(), self._extras)
+        now = self._arrays._checked()
+        model = self._extras.added_to(now._without_risk())
+        return LoweredSaved(model.with_risk(now.risk), now, self._extras)
 
 
 @dataclass(frozen=True)
@@ -94,9 +90,3 @@ class LoweredSaved(LoweredArrays):
     def averaged(self, weights: Array) -> LoweredArrays:
         mean = super().averaged(weights)
         return replace(mean, model=replace(self.extras, links=None).added_to(mean.model))
-
-
-def _without_risk(arrays: BilinearProblem) -> LoweredArrays:
-    neutral = copy.copy(arrays)
-    neutral.risk = None
-    return neutral._lower()

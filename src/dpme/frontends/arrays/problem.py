@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,8 +19,6 @@ from dpme.frontends.arrays.stages import (
     Scenarios,
     canonical_first,
     canonical_second,
-    checked_first,
-    checked_scenarios,
     fitted,
     require_one_order,
 )
@@ -39,7 +36,7 @@ Sampler = Callable[[np.random.Generator, int], Scenarios]
 _OPTIONS = ("start", "offset", "sign", "share", "risk")
 
 
-class BilinearProblem(summary.Summarised):
+class BilinearProblem(summary.Summarised, archive.Savable):
     """Minimise `offset + c'x + x'Px/2 + sum_s prob_s psi_s(x)`, given as arrays.
 
     Each argument is also an attribute, which may be assigned between solves.
@@ -87,7 +84,7 @@ class BilinearProblem(summary.Summarised):
                 raise ModelError("share is for fixed scenarios. Ranks divide a sampler's draws.")
         require_risk(risk)
         self.first, self.share, self.risk = first, share, risk
-        first = checked_first(first)
+        first = first._checked()
         size, labels = len(first.c), first.axis_labels.get(X)
         if isinstance(scenarios, Scenarios):
             self.scenarios: Scenarios | Sampler = fitted(scenarios, size)
@@ -139,11 +136,6 @@ class BilinearProblem(summary.Summarised):
         options = {name: getattr(now, name) for name in _OPTIONS}
         return BilinearProblem(now.first, drawn, _names=self._names, **options)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the problem to `path`, as a NumPy archive that `dpme.load` reads."""
-        lowered = self._lower()
-        archive.save(lowered.arrays, lowered.model, lowered.index, path)
-
     def __repr__(self) -> str:
         return f"BilinearProblem({self.first!r}, {self.scenarios!r})"
 
@@ -154,28 +146,28 @@ class BilinearProblem(summary.Summarised):
         """A copy that has passed the checks again, since any attribute may have been assigned."""
         if self._source:
             self._source.warn_of_lost_assignments(self.scenarios)
-        first = checked_first(self.first) if isinstance(self.first, FirstStage) else self.first
+        first = self.first._checked() if isinstance(self.first, FirstStage) else self.first
         options = {name: getattr(self, name) for name in _OPTIONS}
         return BilinearProblem(first, self.scenarios, _names=self._names, **options)
 
     def _lower(self) -> LoweredArrays:
-        return _lowered(self._checked(), self._names)
+        now = self._checked()
+        return LoweredArrays(now._without_risk().with_risk(now.risk), now)
 
+    def _without_risk(self) -> Model:
+        """The canonical form of a problem that has just been checked."""
+        first, source, n1 = canonical_first(self.first), self.scenarios, len(self.first.c)
 
-def _lowered(now: BilinearProblem, names: Names) -> LoweredArrays:
-    first, source, n1 = canonical_first(now.first), now.scenarios, len(now.first.c)
+        def draw(rng: np.random.Generator, count: int) -> Second:
+            assert callable(source)
+            sample = _checked_draw(source(rng, count), count)
+            require_one_order(self.first, sample)
+            return canonical_second(sample, n1)
 
-    def draw(rng: np.random.Generator, count: int) -> Second:
-        assert callable(source)
-        sample = _checked_draw(source(rng, count), count)
-        require_one_order(now.first, sample)
-        return canonical_second(sample, n1)
-
-    second = canonical_second(source, n1) if isinstance(source, Scenarios) else draw
-    labels = source.axis_labels if isinstance(source, Scenarios) else {}
-    names = naming.with_labels(names, now.first.axis_labels, labels)
-    model = Model(first, second, now.offset, now.sign, now.share, now.start, names)
-    return LoweredArrays(model.with_risk(now.risk), now)
+        second = canonical_second(source, n1) if isinstance(source, Scenarios) else draw
+        labels = source.axis_labels if isinstance(source, Scenarios) else {}
+        names = naming.with_labels(self._names, self.first.axis_labels, labels)
+        return Model(first, second, self.offset, self.sign, self.share, self.start, names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,8 +252,7 @@ class LoweredArrays:
         }
         options: dict[str, Any] = {"offset": model.offset, "sign": model.sign, "start": model.start}
         scenarios = Scenarios(**means, integer=source.integer)
-        arrays = BilinearProblem(self.arrays.first, scenarios, **options)
-        return _lowered(arrays, model.names)
+        return BilinearProblem(self.arrays.first, scenarios, _names=model.names, **options)._lower()
 
     def _lower(self) -> LoweredArrays:
         return self
@@ -296,7 +287,7 @@ def read_point(name: str, value: Any, size: int, labels: Labels = None) -> Array
 def _checked_draw(sample: object, count: int) -> Scenarios:
     if not isinstance(sample, Scenarios):
         raise ModelError(f"The sampler returned {type(sample).__name__}, not dpme.Scenarios.")
-    sample = checked_scenarios(sample)
+    sample = sample._checked()
     if len(sample) != count:
         raise ModelError(
             f"The sampler was asked for {count} scenarios and returned {len(sample)}. "

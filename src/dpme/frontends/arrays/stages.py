@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -46,6 +46,16 @@ class _Stage:
         super().__setattr__(name, value)
         if name in self._AXES:
             self.is_edited = True
+
+    def _checked(self) -> Self:
+        """The stage itself, or after an assignment a new one that has passed every check."""
+        if not self.is_edited:
+            return self
+        arrays = {name: getattr(self, name) for name in self._AXES}
+        if isinstance(arrays["integer"], np.ndarray) and not arrays["integer"].any():
+            del arrays["integer"]  # a mask that marks nothing fits a variable of any size
+        kind: Any = FirstStage if isinstance(self, FirstStage) else Scenarios
+        return cast(Self, kind(**arrays, _labels=self.axis_labels))
 
     def _finish(self, labels: Mapping[str, Labels], sizes: Mapping[str, int]) -> None:
         # Labels from before an assignment are void once their axis has another length.
@@ -202,13 +212,8 @@ class Scenarios(_Stage):
         n1 = max(self.T.width, self.D.height, self.w.size)
         self._finish(labels, {SCENARIOS: len(self.prob), X: n1, Y: n2, ROWS: m2})
 
-    @property
-    def _index(self) -> Labels:
-        """The labels of the scenarios, if the user's data had any."""
-        return checked_scenarios(self).axis_labels.get(SCENARIOS)
-
     def __len__(self) -> int:
-        return len(checked_scenarios(self) if self.prob is None else self.prob)
+        return len(self._checked() if self.prob is None else self.prob)
 
     def __repr__(self) -> str:
         if self.is_edited:
@@ -231,26 +236,6 @@ class Scenarios(_Stage):
         return np.full(count, 1 / count) if prob is None else prob
 
 
-def checked_first(first: FirstStage) -> FirstStage:
-    """The stage itself, or after an assignment a new one that has passed every check."""
-    if not first.is_edited:
-        return first
-    return FirstStage(**_arrays(first), _labels=first.axis_labels)
-
-
-def checked_scenarios(scenarios: Scenarios) -> Scenarios:
-    if not scenarios.is_edited:
-        return scenarios
-    return Scenarios(**_arrays(scenarios), _labels=scenarios.axis_labels)
-
-
-def _arrays(stage: _Stage) -> dict[str, Any]:
-    arrays = {name: getattr(stage, name) for name in stage._AXES}
-    if isinstance(arrays["integer"], np.ndarray) and not arrays["integer"].any():
-        del arrays["integer"]  # a mask that marks nothing fits a variable of any size
-    return arrays
-
-
 def canonical_first(first: FirstStage) -> First:
     arrays = first.c, first.A, first.a_lo, first.a_hi, first.x_lo, first.x_hi, first.P
     return First(*arrays, first.integer)
@@ -269,7 +254,7 @@ def require_one_order(first: FirstStage, scenarios: Scenarios) -> None:
 
 def fitted(scenarios: Scenarios, n1: int) -> Scenarios:
     """Check the arrays that multiply x against its size, and fill in the absent ones."""
-    s = copy.copy(checked_scenarios(scenarios))
+    s = copy.copy(scenarios._checked())
     for name, size, unit in (
         ("T", s.T.width, "columns"),
         ("D", s.D.height, "rows"),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -40,7 +39,7 @@ class _Compiled:
     of_second: Fixed
 
 
-class TwoStageProblem(summary.Summarised):
+class TwoStageProblem(summary.Summarised, archive.Savable):
     """Optimise the first stage's objective plus the expected optimal value of the second stage.
 
     `solve` sets the `.value` of the first-stage variables, x. Vectors such as `result.x` join them
@@ -152,11 +151,6 @@ class TwoStageProblem(summary.Summarised):
         fixed = copy.copy(self)
         vars(fixed).update(_sampler=None, _sample=drawn, _prob=prob, _compiled=None)
         return fixed
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the compiled problem to `path`, with its names, for `dpme.load` to read."""
-        lowered = self._lower()
-        archive.save(lowered.arrays, lowered.model, lowered.index, path)
 
     def __repr__(self) -> str:
         source = "a sampler" if self._sampler else f"{self.scenario_count:,} scenarios"
