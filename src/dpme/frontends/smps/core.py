@@ -56,7 +56,7 @@ class Core:
         self.values: dict[Entry, float] = {}
         self.lines: dict[Entry, Line] = {}
         self.hessian: dict[tuple[int, int], float] = {}  # both triangles
-        self.integers: dict[int, Line] = {}  # where each integer column is declared
+        self.integers: set[int] = set()
         self.sets = {name: Sets(name) for name in ("RHS", "RANGES", "BOUNDS")}
         self.notes: list[str] = []
 
@@ -129,6 +129,8 @@ class _Reader:
             raise ModelError(f"{self.core.path} has no objective. Add a row of type N to ROWS.")
         self._settle_sets()
         self._settle_bounds()
+        if self.relax_integers:
+            self.core.integers.clear()
         return self.core
 
     def _rows(self, section: Section) -> None:
@@ -166,7 +168,7 @@ class _Reader:
                 continue
             column = core.columns.add(line.words[0])
             if is_integer:
-                self._integer(line, column)
+                core.integers.add(column)
                 self.marked.setdefault(column, line)
             for row, number in pairs(line, 1, "a column, then pairs of a row and a number"):
                 entry = Entry("coefficient", core.rows.index(row, line), column)
@@ -209,7 +211,7 @@ class _Reader:
                 continue
             self._store(entry, value, line)
             if line.keyword in ("BV", "LI", "UI"):
-                self._integer(line, entry.column)
+                self.core.integers.add(entry.column)
 
     def _bound_fields(self, line: Line) -> tuple[list[str], dict[Kind, float]]:
         """The names on a line ([set,] column), and the bounds that it gives."""
@@ -279,10 +281,6 @@ class _Reader:
                 line, name = cases[0]
                 more = f" So for {len(cases) - 1} more." if len(cases) > 1 else ""
                 core.notes.append(line.says(f"{name} {message}{more}"))
-
-    def _integer(self, line: Line, column: int) -> None:
-        if not self.relax_integers:
-            self.core.integers.setdefault(column, line)
 
     def _store_once(self, entry: Entry, value: float, line: Line) -> None:
         # Readers differ on a repeated coefficient: some add, and some keep the first or the last.

@@ -44,7 +44,6 @@ class Discrete:
 class Continuous:
     """One entry: centre + spread * Z, with Z standard normal or uniform on [-1, 1]."""
 
-    line: Line
     entries: list[Entry]
     shape: Literal["normal", "uniform"]
     centre: float

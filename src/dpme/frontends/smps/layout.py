@@ -11,6 +11,7 @@ from dpme.frontends.arrays import validation
 from dpme.frontends.arrays.stages import FirstStage, Scenarios
 from dpme.frontends.smps.core import Core, Entry, Kind
 from dpme.frontends.smps.periods import Periods
+from dpme.model.editing import submatrix
 from dpme.model.fields import Array, Index, Matrix, Vector
 
 _NO_OUTCOMES = np.empty((0, 1))
@@ -59,7 +60,8 @@ class Layout:
         self._integer = [np.isin(columns, [*core.integers]) for columns in self.columns]
         self._vectors = [self._stage_vectors(stage) for stage in (0, 1)]
         self._A, self._T, self._W = self._block(0, 0), self._block(1, 0), self._block(1, 1)
-        self._P, self._D, self._Q = self._hessian(0, 0), self._hessian(0, 1), self._hessian(1, 1)
+        H, x = _hessian(core), np.equal(periods.of_column, 0)
+        self._P, self._D, self._Q = submatrix(H, x, x), submatrix(H, x, ~x), submatrix(H, ~x, ~x)
 
     def first_stage(self) -> FirstStage:
         c, a_lo, a_hi, x_lo, x_hi = self._costs_and_bounds(0, _NO_OUTCOMES)
@@ -114,17 +116,12 @@ class Layout:
             self._slots(entries),
         )
 
-    def _hessian(self, row_stage: int, column_stage: int) -> Matrix:
-        rows, cols = _positions(self.columns[row_stage]), _positions(self.columns[column_stage])
-        hessian = self._core.hessian
-        places = sorted((i, j) for i, j in hessian if i in rows and j in cols and hessian[i, j])
-        return Matrix(
-            len(rows),
-            len(cols),
-            np.array([rows[i] for i, _ in places], np.intp),
-            np.array([cols[j] for _, j in places], np.intp),
-            Vector.shared(self._core.sign * np.array([hessian[place] for place in places])),
-        )
+
+def _hessian(core: Core) -> Matrix:
+    places, side = sorted(filter(core.hessian.get, core.hessian)), len(core.columns)
+    values = core.sign * np.array([core.hessian[place] for place in places])
+    rows, cols = np.array(places, np.intp).reshape(-1, 2).T
+    return Matrix(side, side, rows, cols, Vector.shared(values))
 
 
 def _positions(items: list[int]) -> dict[int, int]:

@@ -145,12 +145,10 @@ class _Reader:
         if distribution == "NORMAL":
             if b < 0:
                 raise line.error(f"the variance is {second}, but cannot be negative.")
-            return Continuous(line, entries, "normal", shift + scale * a, scale * math.sqrt(b))
+            return Continuous(entries, "normal", shift + scale * a, scale * math.sqrt(b))
         if a > b:
             raise line.error(f"the interval from {first} to {second} is empty. Swap its ends.")
-        return Continuous(
-            line, entries, "uniform", shift + scale * (a + b) / 2, scale * (b - a) / 2
-        )
+        return Continuous(entries, "uniform", shift + scale * (a + b) / 2, scale * (b - a) / 2)
 
     def _joint(self, section: Section) -> None:
         """BLOCKS and SCENARIOS: a BL or SC line opens an outcome, and its values follow."""
