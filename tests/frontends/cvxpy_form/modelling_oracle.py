@@ -97,7 +97,7 @@ def compiled(expr, variables, scenarios=None):
     stage.inherit(variables, -free, free)
     graph = Graph(stage, "It")
     table = graph.table(graph.form(expr))
-    return table.function(slots.evaluate(sample.inputs(), sample.count or 1))
+    return table(slots.evaluate(sample.inputs(), sample.count or 1))
 
 
 def folded(expr):

@@ -254,7 +254,7 @@ def test_the_labels_of_the_scenarios_are_kept():
     bare = DEMAND.to_numpy()
     for build, labels in (
         (model, lambda problem: problem._sample.index),
-        (array_model, lambda problem: problem.scenarios._index),
+        (array_model, lambda problem: problem._lower().index),
     ):
         assert labels(build(DEMAND, PRICE, PROB)).tolist() == CASES
         assert labels(build(bare, bare, PROB)).tolist() == CASES

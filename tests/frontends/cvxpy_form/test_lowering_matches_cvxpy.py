@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import cvxpy as cp
 import modelling_catalogue as catalogue
 import numpy as np
@@ -33,7 +35,7 @@ def test_each_scenario_has_cvxpys_value_and_an_optimal_decision(kind, model):
         value, y, dual = by_arrays(problem._lower().model.second, x, s)
         expected = case.by_cvxpy(x, s)
         assert problem.sign * value == pytest.approx(expected, rel=2e-6, abs=2e-6)
-    decision = problem._lower().second.decisions(y[None], dual[None])[0]
+    decision = problem._lower().second.decisions(SimpleNamespace(y=y, dual=dual))
     assert case.by_cvxpy(x, s, decision) == pytest.approx(expected, rel=1e-4, abs=1e-4)
     if kind in ("concave", "nonlinear"):
         second = problem._lower().model.second

@@ -22,7 +22,7 @@ from cvxpy.constraints import Equality, Inequality
 
 from dpme.errors import ModelError
 from dpme.frontends.cvxpy import affine, text
-from dpme.frontends.cvxpy.forms import Form, stack
+from dpme.frontends.cvxpy.forms import Form, slices, stack
 from dpme.frontends.cvxpy.rows import RowLayout
 from dpme.frontends.cvxpy.shadows import Fixed
 from dpme.frontends.cvxpy.slots import MatrixTable, Table
@@ -86,8 +86,7 @@ class Across:
 
     def multiplier(self, constraint: Any) -> Multiplier | None:
         """None if the constraint is not one of the limits."""
-        ends = np.cumsum([0, *(limit.size for limit in self.limits)])
-        spans = {limit.id: slice(*ends[k : k + 2]) for k, limit in enumerate(self.limits)}
+        spans = dict(zip((limit.id for limit in self.limits), slices(self.limits), strict=True))
         if (span := spans.get(getattr(constraint, "id", None))) is None:
             return None
         if any(Chance in side.atoms() for side in constraint.args):
@@ -139,7 +138,8 @@ class Across:
         stage, binaries = self._stage, list[tuple[Any, Chance]]()
         inner = self._in_one_scenario(term, limit, binaries)
         # A binary may be 0 where its event holds, so it counts as concave.
-        probe = stage.shadows.of(_replaced(inner, {id(b): cp.minimum(b, 1) for b, _ in binaries}))
+        concave = {id(b): cp.minimum(b, 1) for b, _ in binaries}
+        probe = stage.shadows.of(inner.tree_copy(concave) if concave else inner)
         if isinstance(limit, Equality):
             is_allowed = probe.is_affine()
         else:
@@ -237,9 +237,3 @@ def _without_abs(expr: Any) -> Any:
         size = cp.maximum(args[0], -args[0])
         return size if isinstance(expr, cp.abs) else cp.sum(size, axis=expr.axis)
     return expr.copy(args)
-
-
-def _replaced(expr: Any, new: dict[int, Any]) -> Any:
-    if not (new and expr.args):
-        return new.get(id(expr), expr)
-    return expr.copy([_replaced(arg, new) for arg in expr.args])

@@ -29,7 +29,7 @@ from cvxpy.atoms.affine.upper_tri import upper_tri
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
-from dpme.frontends.cvxpy.forms import Form, Shape, join, positions, reduction, stack, total
+from dpme.frontends.cvxpy.forms import Form, Shape, join, positions, reduction, slices, stack, total
 from dpme.frontends.cvxpy.slots import Slots
 
 PRODUCTS = (MulExpression, DivExpression, kron, conv, convolve)
@@ -61,11 +61,10 @@ def linear(atom: Any, args: Sequence[Form]) -> Form:
     if isinstance(atom, Sum):
         return args[0].scatter(reduction(args[0].shape, atom.axis), atom.shape)
     joined = stack(args) if len(args) > 1 else args[0]
-    ends = np.cumsum([arg.size for arg in args])[:-1]
+    parts = list(zip(slices(args), args, strict=True))
 
     def at(point: Any) -> Any:
-        parts = zip(np.split(point, ends), args, strict=True)
-        value = atom.numeric([part.reshape(arg.shape) for part, arg in parts])
+        value = atom.numeric([point[span].reshape(arg.shape) for span, arg in parts])
         return np.reshape(value.toarray() if sp.issparse(value) else value, atom.shape)
 
     if isinstance(atom, REARRANGEMENTS):

@@ -34,12 +34,26 @@ def is_elementwise(atom: Any) -> bool:
     return isinstance(atom, Elementwise)
 
 
+def members(atom: Any) -> Index:
+    """For a reduction, the entries of its argument, with one row for each of its own."""
+    output = reduction(atom.args[0].shape, atom.axis)
+    return np.argsort(output, kind="stable").reshape(atom.size, -1)
+
+
 def evaluate(atom: Any, *args: Array) -> Array:
     """The value that cvxpy gives an atom of constants."""
     with np.errstate(all="ignore"):
         if is_elementwise(atom):
             return np.asarray(atom.numeric(np.broadcast_arrays(*args)), dtype=float)
-        found = _by_rule(atom, args)
+        if isinstance(atom, QuadForm):
+            matrix = args[1].reshape(len(args[0]), len(args[0]), -1)
+            return np.asarray(np.einsum("i...,ij...,j...->...", args[0], matrix, args[0])[None])
+        if isinstance(atom, cp.quad_over_lin):
+            return np.asarray((args[0][members(atom)] ** 2).sum(axis=1) / nonnegative(args[1]))
+        if isinstance(atom, cp.norm1 | Prod):
+            u = args[0][members(atom)]
+            return np.asarray(u.prod(axis=1) if isinstance(atom, Prod) else np.abs(u).sum(axis=1))
+        found = _by_rule(atom, args[0])
         return found[0] if found else _values_by_cvxpy(atom, args)
 
 
@@ -50,25 +64,16 @@ def linearise(atom: Any, args: Sequence[Array]) -> tuple[Array, list[Slopes]]:
     """
     args = [arg[:, :1] if (arg == arg[:, :1]).all() else arg for arg in args]
     with np.errstate(all="ignore"):
-        return _by_rule(atom, args) or (_values_by_cvxpy(atom, args), _slopes_by_cvxpy(atom, args))
+        found = _by_rule(atom, args[0])
+        return found or (_values_by_cvxpy(atom, args), _slopes_by_cvxpy(atom, args))
 
 
-def _by_rule(atom: Any, args: Sequence[Array]) -> tuple[Array, list[Slopes]] | None:
-    every = np.arange(len(args[0]))
-    if isinstance(atom, QuadForm):
-        matrix = args[1].reshape(len(every), len(every), -1)
-        slope = np.einsum("ij...,j...->i...", matrix + matrix.swapaxes(0, 1), args[0])
-        return (slope * args[0]).sum(axis=0)[None] / 2, [Slopes(0 * every, every, slope)]
+def _by_rule(atom: Any, arg: Array) -> tuple[Array, list[Slopes]] | None:
     if rule := next((_REDUCTIONS[k] for k in type(atom).__mro__ if k in _REDUCTIONS), None):
-        output = reduction(atom.args[0].shape, atom.axis)
-        order = np.argsort(output, kind="stable")
-        value, slope = rule(atom, args[0][order].reshape(atom.size, -1, args[0].shape[1]))
-        slopes = [Slopes(output[order], order, slope.reshape(len(order), -1))]
-        if isinstance(atom, cp.quad_over_lin):
-            divisor, outputs = nonnegative(args[1]), np.arange(atom.size)
-            slopes = [slopes[0]._replace(values=slopes[0].values / divisor)]
-            return value / divisor, [*slopes, Slopes(outputs, 0 * outputs, -value / divisor**2)]
-        return value, slopes
+        entries = members(atom)
+        value, slope = rule(atom, arg[entries])
+        output = np.repeat(np.arange(atom.size), entries.shape[1])
+        return value, [Slopes(output, entries.ravel(), slope.reshape(entries.size, -1))]
     return None
 
 
@@ -96,22 +101,12 @@ def _norm(atom: Any, u: Array) -> tuple[Array, Array]:
     return value, share ** (p - 1) * (np.sign(u) if p > 1 else 1)
 
 
-def _product(atom: Any, u: Array) -> tuple[Array, Array]:
-    """The slopes are the products of all other factors, found without dividing by a zero."""
-    before, after = np.ones_like(u), np.ones_like(u)
-    before[:, 1:], after[:, :-1] = np.cumprod(u[:, :-1], 1), np.cumprod(u[:, :0:-1], 1)[:, ::-1]
-    return u.prod(axis=1), before * after
-
-
 # These reduce (outputs, entries of each, B) over the middle axis.
 _REDUCTIONS: dict[type, Rule] = {
     Pnorm: _norm,
     cp.norm_inf: _max_norm,
-    Prod: _product,
     cp.min: _least,
     cp.max: lambda _, u: _largest(u),
-    cp.norm1: lambda _, u: (np.abs(u).sum(axis=1), np.sign(u)),
-    cp.quad_over_lin: lambda _, u: ((u**2).sum(axis=1), 2 * u),
     cp.log_sum_exp: lambda _, u: (special.logsumexp(u, axis=1), special.softmax(u, axis=1)),
 }
 

@@ -16,7 +16,8 @@ from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D, PowConeND
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from dpme.errors import ModelError
-from dpme.frontends.cvxpy.forms import Form, Shape, positions, reduction, stack
+from dpme.frontends.cvxpy.calculus import members
+from dpme.frontends.cvxpy.forms import Form, Shape, positions, stack
 from dpme.model.cones import Cone
 from dpme.model.fields import Array
 
@@ -64,8 +65,7 @@ def _power(base: Any, p: float) -> tuple[Any, list[Any]]:
 def _quad_over_lin(atom: Any, above: Any, below: Any) -> tuple[Any, list[Any]]:
     """|above| <= sqrt(value * below), so that the square and its divisor may differ in units."""
     value = cp.Variable(atom.shape)
-    members = np.argsort(reduction(above.shape, atom.axis).ravel(), kind="stable")
-    entries, norms = cp.vec(above, "C")[members], []
+    entries, norms = cp.vec(above, "C")[members(atom).ravel()], []
     if above.size > atom.size:
         by_cone, entries = cp.reshape(entries, (atom.size, -1), "C"), cp.Variable(atom.size)
         norms = [SOC(entries, by_cone, axis=1)]

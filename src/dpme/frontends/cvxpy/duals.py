@@ -73,10 +73,8 @@ class Duals:
         inner, multipliers = self._stage.adversary or ([], None)
         if multipliers is not None and isinstance(block, Rows) and block in inner:
             return partial(self._of_adversary, block, multipliers.gather(spans(inner)[block]))
-        return partial(self._of_layout, self._layout.places[block], self._own())
-
-    def _of_layout(self, wanted: Index, own: Index, solved: Solved, theta: Array) -> Array:
-        return self._layout.multipliers(wanted, own, theta, solved.reduced, solved.dual)
+        of_layout = partial(self._layout.multipliers, self._layout.places[block], self._own())
+        return lambda solved, theta: of_layout(theta, solved.reduced, solved.dual)
 
     def _of_adversary(self, block: Rows, form: Form, solved: Solved, theta: Array) -> Array:
         """In a game, the multipliers are the variables of the problem that was solved."""
@@ -95,22 +93,15 @@ def _sign(block: Rows | ConicRows) -> int:
 
 def _onto(constraint: Any, block: Rows | ConicRows) -> list[tuple[tuple[int, ...], sp.sparray]]:
     """The shape of each part of the multiplier, and the map to it from the block's rows."""
-    if isinstance(block, ConicRows):
-        return _onto_arguments(constraint)
-    return [(constraint.shape, _onto_entries(block, constraint.size))]
-
-
-def _onto_entries(block: Rows, size: int) -> sp.sparray:
-    """A bound on a largest entry was lowered to one row for each, whose multipliers add up."""
-    rows = block.form.size
-    return sp.eye_array(size, format="csr") if rows == size else sp.csr_array(np.ones((1, rows)))
-
-
-def _onto_arguments(constraint: Any) -> list[tuple[tuple[int, ...], sp.sparray]]:
-    """A cone's rows are linear in its arguments, so their multipliers map back by the transpose."""
+    if isinstance(block, Rows):
+        # A bound on a largest entry was lowered to one row for each, whose multipliers add up.
+        rows = block.form.size
+        onto = sp.eye_array(rows) if rows == constraint.size else np.ones((1, rows))
+        return [(constraint.shape, sp.csr_array(onto))]
+    # A cone's rows are linear in its arguments, so their multipliers map back by the transpose.
     ends = np.cumsum([1, *(arg.size for arg in constraint.args)])
     spaces = list(zip(constraint.args, ends, ends[1:], strict=False))
     symbols = [Form.of(arg.shape, right=np.arange(start, stop)) for arg, start, stop in spaces]
-    rows = conic.rows(constraint, symbols, lambda shape: Form.constant(np.zeros(shape)), "")[0]
-    transpose = sp.csr_array((rows.coef, (rows.right, rows.entry)), shape=(ends[-1], rows.size))
+    form = conic.rows(constraint, symbols, lambda shape: Form.constant(np.zeros(shape)), "")[0]
+    transpose = sp.csr_array((form.coef, (form.right, form.entry)), shape=(ends[-1], form.size))
     return [(arg.shape, transpose[start:stop]) for arg, start, stop in spaces]

@@ -9,8 +9,9 @@ Slot 0 and symbol 0 both stand for the number 1. Entries are numbered row by row
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -135,6 +136,12 @@ def stack(forms: Sequence[Form]) -> Form:
     joined = _together(forms, (int(starts[-1]),))
     offsets = np.repeat(starts[:-1], [len(form.coef) for form in forms])
     return replace(joined, entry=joined.entry + offsets)
+
+
+def slices(parts: Iterable[Any]) -> list[slice]:
+    """Where the entries of each form, expression or constraint lie once all are joined."""
+    ends = accumulate((part.size for part in parts), initial=0)
+    return [slice(start, stop) for start, stop in pairwise(ends)]
 
 
 def positions(shape: Shape) -> Index:

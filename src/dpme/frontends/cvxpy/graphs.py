@@ -8,7 +8,7 @@ cost no more to evaluate than one vector expression.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +22,8 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from dpme.errors import ModelError
 from dpme.frontends.cvxpy import affine, calculus, text
-from dpme.frontends.cvxpy.forms import Form, Shape, reduction, stack
+from dpme.frontends.cvxpy.forms import Form, Shape, stack
+from dpme.frontends.cvxpy.quadratics import ZERO_EIGENVALUE
 from dpme.frontends.cvxpy.slots import MatrixTable
 from dpme.frontends.cvxpy.stage import Stage
 from dpme.model.fields import Array, Index
@@ -40,8 +41,6 @@ _UNARY: dict[type, Operation] = {
     cp.log: operations.LOG,
     cp.logistic: operations.LOGISTIC,
 }
-_ZERO_EIGENVALUE = 1e-12
-"""Beside the largest, an eigenvalue this small is rounding."""
 
 
 class _Member(NamedTuple):
@@ -79,7 +78,9 @@ class Graph:
         products = affine.elementwise(factors, chosen, self._stage.slots)
         return products.scatter(form.entry, form.shape)
 
-    def table(self, output: Form) -> FunctionTable:
+    def table(self, output: Form) -> Callable[[Array], Function]:
+        """What gives the `Function` of these features for any `theta`."""
+
         def table(form: Form) -> MatrixTable:
             return MatrixTable(form, form.entry, form.left, (form.size, len(self._levels)))
 
@@ -88,7 +89,7 @@ class Graph:
             args = [table(stack(forms)) for forms in zip(*(m.args for m in members), strict=True)]
             features = np.concatenate([member.features for member in members])
             steps.append((Step(operation, features, (), partial(self._text, members)), args))
-        return FunctionTable(self._stage.earlier, steps, table(output))
+        return partial(_function, self._stage.earlier, steps, table(output))
 
     def _text(self, members: list[_Member], entry: int) -> str:
         ends = np.cumsum([len(member.features) for member in members])
@@ -129,7 +130,7 @@ class Graph:
             return cp.sum(cp.multiply(vector, atom.args[1] @ vector))
         square = matrix.value().reshape(vector.size, -1)
         weights, axes = np.linalg.eigh((square + square.T) / 2)
-        is_kept = np.abs(weights) >= _ZERO_EIGENVALUE * np.abs(weights).max()
+        is_kept = np.abs(weights) >= ZERO_EIGENVALUE * np.abs(weights).max()
         return weights[is_kept] @ cp.square(axes.T[is_kept] @ vector)
 
     def _nonlinear(self, atom: Any, args: list[Form]) -> Form:
@@ -147,8 +148,7 @@ class Graph:
         if isinstance(atom, cp.huber) and (limit := self._stage.polynomial(atom.M)).is_constant:
             return apply(operations.huber(float(limit.value()[0])), args[0])
         if isinstance(atom, Prod):
-            order = np.argsort(reduction(args[0].shape, atom.axis), kind="stable")
-            return self._of_rows(atom, args[0].gather(order.reshape(atom.size, -1)))
+            return self._of_rows(atom, args[0].gather(calculus.members(atom)))
         self._stage.require_plain_settings(atom)
         return apply(_ByCvxpy(self._name, atom), *args, shape=atom.shape)
 
@@ -210,21 +210,15 @@ class Graph:
         return Form.of(shape, left=features)
 
 
-@dataclass(frozen=True, eq=False)
-class FunctionTable:
-    """A `Function` for any `theta`."""
-
-    _size: int
-    _steps: list[tuple[Step, list[MatrixTable]]]
-    _output: MatrixTable
-
-    def function(self, theta: Array) -> Function:
-        steps = (
-            replace(step, args=tuple(Product(arg.matrix(theta)) for arg in args))
-            for step, args in self._steps
-        )
-        output = self._output.matrix(theta)
-        return Function(self._size, tuple(steps), Product(output)).with_output(output)
+def _function(
+    size: int, steps: list[tuple[Step, list[MatrixTable]]], output: MatrixTable, theta: Array
+) -> Function:
+    filled = (
+        replace(step, args=tuple(Product(arg.matrix(theta)) for arg in args))
+        for step, args in steps
+    )
+    matrix = output.matrix(theta)
+    return Function(size, tuple(filled), Product(matrix)).with_output(matrix)
 
 
 @dataclass(eq=False)

@@ -15,7 +15,7 @@ import numpy as np
 
 from dpme.errors import ModelError
 from dpme.frontends.cvxpy.forms import Form, stack, total
-from dpme.frontends.cvxpy.separation import is_separable
+from dpme.frontends.cvxpy.separation import is_separable, own_curvature
 from dpme.frontends.cvxpy.slots import MatrixTable, Table
 from dpme.frontends.cvxpy.stage import Stage
 from dpme.frontends.cvxpy.term import Term
@@ -66,8 +66,7 @@ class HingeTable:
         for term in terms:
             is_used = term.holds(cost.left) | term.holds(cost.right)
             factor, cost = term.factor(cost.terms(is_used)).tidy(), cost.terms(~is_used)
-            sign = 1 if term.atom.is_atom_convex() else -1
-            if not factor.is_constant or sign * factor.value()[0] < 0:
+            if not factor.is_constant or own_curvature(term.atom) * factor.value()[0] < 0:
                 raise self.refusal("does not multiply it by a number of the right sign")
             # As the user's own objects, these share their symbols and slots with the rest.
             written = stage.shadows.original(term.atom).args

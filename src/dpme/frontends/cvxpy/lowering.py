@@ -19,9 +19,9 @@ from dpme.frontends.cvxpy.data import Sample
 from dpme.frontends.cvxpy.duality import dualise
 from dpme.frontends.cvxpy.duals import Duals
 from dpme.frontends.cvxpy.forms import Form, stack
-from dpme.frontends.cvxpy.graphs import FunctionTable, Graph
+from dpme.frontends.cvxpy.graphs import Graph
 from dpme.frontends.cvxpy.objective import Objective, weighted
-from dpme.frontends.cvxpy.odds import Probabilities, ScenarioOdds
+from dpme.frontends.cvxpy.odds import Probabilities
 from dpme.frontends.cvxpy.rows import RowLayout
 from dpme.frontends.cvxpy.separation import Separator
 from dpme.frontends.cvxpy.shadows import Fixed, Shadows
@@ -31,6 +31,8 @@ from dpme.frontends.cvxpy.stage import SIGN_HINT, Stage
 from dpme.frontends.cvxpy.switches import Switches
 from dpme.model.canonical import Names, Second
 from dpme.model.fields import Array, Mask
+from dpme.model.functions.graph import Function
+from dpme.model.solved import Solved
 from dpme.support.memory import watching_memory
 
 _NO_WEIGHT = Form.constant(1.0)
@@ -96,7 +98,9 @@ class LoweredSecond:
         stage.inherit(first.variables, first.arrays.x_lo, first.arrays.x_hi)
         self._stage, self._signs = stage, Signs(stage, first.arrays.x_lo, first.arrays.x_hi)
         self._objective = self._new_objective()
-        self._odds = self._read_odds(prob) if isinstance(prob, cp.Expression) else None
+        self._odds = None
+        if isinstance(prob, cp.Expression):
+            self._odds = Probabilities(stage, prob, first.canonical, bool(first.moved))
         self._hinge: hinges.HingeTable | None = None
         self.is_dualised = sense(problem) != first.sign
 
@@ -151,7 +155,7 @@ class LoweredSecond:
         y_lo, y_hi, h_lo, h_hi = layout.bounds(theta)
         is_concave = self._signs.check(theta, (y_lo, y_hi)) and self._may_be_concave
         of_costs, of_rows = (
-            table.function(theta) if table else None for table in (self._of_costs, self._of_rows)
+            table(theta) if table else None for table in (self._of_costs, self._of_rows)
         )
         w0, w = self._weights or (table.vector(theta) for table in self._weight)
         scenarios = Scenarios(
@@ -169,14 +173,13 @@ class LoweredSecond:
             prob=np.full(theta.shape[1], 1 / theta.shape[1]) if prob is None else prob,
             integer=self._integer,
         )
-        odds = None if self._weights else self._odds
         second = replace(
             canonical_second(scenarios, self._stage.earlier),
             cones=layout.cones,
             concave=of_costs if is_concave else None,
             nonlinear_costs=None if is_concave else of_costs,
             nonlinear_rows=of_rows,
-            odds=ScenarioOdds(odds, np.arange(len(scenarios))) if odds else None,
+            odds=None if self._weights else self._odds,
             weight_is_odds=self._weights is not None,
             hinge=self._hinge.hinge(theta) if self._hinge else None,
         )
@@ -184,11 +187,10 @@ class LoweredSecond:
             second = self.across.linked(self._first.canonical, second, layout, theta, self.names)
         return scenarios, second
 
-    def decisions(self, y: Array, dual: Array) -> Array:
-        """The user's variables as (S, k), from the solutions and the multipliers of the rows."""
-        if self.is_dualised:
-            y = 0.0 - dual
-        return np.ascontiguousarray((self._reader @ y[:, : self._reader.shape[1]].T).T)
+    def decisions(self, solved: Solved) -> Array:
+        """The user's variables as (k, B). In a game, they are the multipliers of the rows."""
+        y = 0.0 - solved.dual if self.is_dualised else solved.y
+        return np.asarray(self._reader @ y[: self._reader.shape[1]])
 
     def require_probabilities(self, x: Array) -> None:
         """The array form minimises the weighted cost, which is wrong for a negative weight."""
@@ -240,10 +242,6 @@ class LoweredSecond:
     def _new_objective(self) -> Objective:
         theta = partial(self._theta, self._sample)
         return Objective(self._stage, self._signs, theta, self._first.variables)
-
-    def _read_odds(self, prob: Any) -> Probabilities:
-        first = self._first
-        return Probabilities(self._stage, prob, first.canonical, needs_exact_sum=bool(first.moved))
 
     def _with_moved(self, prob: Any) -> Form:
         """What a scenario pays of the first stage's nonconvex cost, so that all pay it once."""
@@ -326,7 +324,7 @@ def _integers(stage: Stage, variables: Sequence[cp.Variable], entries: Form) -> 
     return is_boolean | attributes.marked(variables, "integer")
 
 
-def _function(stage: Stage, form: Form, is_signed: bool) -> FunctionTable | None:
+def _function(stage: Stage, form: Form, is_signed: bool) -> Callable[[Array], Function] | None:
     """What computes a form whose terms are all nonlinear in x, if it has any."""
     if not len(form.coef):
         return None

@@ -53,5 +53,5 @@ def as_cost(stage: Stage, moved: list[Moved]) -> Form:
 def as_function(stage: Stage, moved: list[Moved]) -> Callable[[Array], float]:
     graph = Graph(stage, "The first-stage objective")
     terms = [affine.dot(Form.constant(m.factor), graph.form(m.atom), stage.slots) for m in moved]
-    function = graph.table(total(terms)).function(np.ones((1, 1)))
+    function = graph.table(total(terms))(np.ones((1, 1)))
     return lambda x: float(function.value(np.pad(x, (0, function.size - len(x))))[0, 0])

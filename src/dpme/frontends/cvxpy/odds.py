@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 import threading
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ _EVALUATING = threading.Lock()
 
 
 class Probabilities:
-    """The expression's values and gradients, kept for the latest point. Threads can share it."""
+    """What `Second.odds` holds. Threads can share it."""
 
     def __init__(self, stage: Stage, prob: Any, first: First, needs_exact_sum: bool) -> None:
         for variable in prob.variables():
@@ -35,41 +35,64 @@ class Probabilities:
                     "the first stage. If it is one of them, add it to first_variables."
                 )
         graph, self._first = Graph(stage, "prob"), first
-        self.function = graph.table(graph.form(prob)).function(np.ones((1, 1)))
+        self._function = graph.table(graph.form(prob))(np.ones((1, 1)))
         self._slack = 10 * _ROUNDING if needs_exact_sum else _NEAR_ONE
-        self._latest: tuple[bytes, Array, Array] | None = None
-        self.entries, self.is_affine = self.function.entries, not self.function.steps
+        self.is_affine, self._scenarios = not self._function.steps, np.arange(prob.size)
+        self._latest: dict[bytes, tuple[Array, Array]] = {}
+        """The odds of all scenarios at the latest point. What `take` returns shares them."""
 
-    def odds(self, z: Array) -> tuple[Array, Array]:
-        """S times the probabilities as (S,), and their slopes in `entries` as (k, S)."""
-        with _EVALUATING:
-            if self._latest is None or self._latest[0] != z.tobytes():
-                prob, slopes = self._finite(z)
-                # Relaxations and starts also look outside X, where prob need not make sense.
-                if self._is_inside(z):
-                    self._require_distribution(prob, z, refuse_sum=True)
-                self._latest = z.tobytes(), len(prob) * prob, len(prob) * slopes
-            return self._latest[1:]
+    def take(self, span: Span) -> Probabilities:
+        part = copy.copy(self)
+        part._scenarios = self._scenarios[span]
+        return part
+
+    def value(self, z: Array, span: Span) -> Array:
+        return self._odds(z)[0][self._scenarios[span]]
+
+    def gradient(self, z: Array, span: Span) -> Array:
+        scenarios = self._scenarios[span]
+        gradient = np.zeros((len(z), len(scenarios)))
+        gradient[self.entries()] = self._odds(z)[1][:, scenarios]
+        return gradient
+
+    def entries(self) -> Index:
+        return self._function.entries
+
+    def enclosure(self, lo: Array, hi: Array) -> Enclosure:
+        table = self._function.close_enclosure(lo, hi).table
+        return Enclosure(len(table) * table[self._scenarios])
 
     def weights(self) -> tuple[Vector, Vector]:
         """Affine odds as the array form's w0 and w."""
-        prob, slopes = self._finite(np.zeros(self.function.size))
+        prob, slopes = self._finite(np.zeros(self._function.size))
         w0, values = len(prob) * prob, len(prob) * slopes
         base = np.zeros(len(self._first.c))
-        base[self.entries] = values[:, 0]
+        base[self.entries()] = values[:, 0]
         constant = Vector.from_columns(w0[None]) if np.ptp(w0) else Vector.shared(w0[:1])
-        return constant, Vector(base, self.entries, values)
+        return constant, Vector(base, self.entries(), values)
 
     def require(self, x: Array, is_weight: bool) -> None:
         """Check an answer. As a weight, the sum may be anything, as in the paper's experiment."""
         self._require_distribution(self._finite(x)[0], x, refuse_sum=not is_weight)
 
+    def _odds(self, z: Array) -> tuple[Array, Array]:
+        """S times the probabilities as (S,), and their slopes in `entries` as (k, S)."""
+        with _EVALUATING:
+            if (key := z.tobytes()) not in self._latest:
+                prob, slopes = self._finite(z)
+                # Relaxations and starts also look outside X, where prob need not make sense.
+                if self._is_inside(z):
+                    self._require_distribution(prob, z, refuse_sum=True)
+                self._latest.clear()
+                self._latest[key] = len(prob) * prob, len(prob) * slopes
+            return self._latest[key]
+
     def _finite(self, z: Array) -> tuple[Array, Array]:
         try:
-            prob, jacobian = self.function.jacobian(np.append(z, np.zeros(self._first.auxiliary)))
+            prob, jacobian = self._function.jacobian(np.append(z, np.zeros(self._first.auxiliary)))
         except Undefined as error:
             raise Undefined(f"prob has no finite value. {error}") from None
-        return prob, np.ascontiguousarray(jacobian.toarray().T[self.entries])
+        return prob, np.ascontiguousarray(jacobian.toarray().T[self.entries()])
 
     def _require_distribution(self, prob: Array, z: Array, refuse_sum: bool) -> None:
         if prob.min() < -_ROUNDING * max(1 / len(prob), prob.max()):
@@ -95,34 +118,3 @@ class Probabilities:
 
     def _at(self, z: Array) -> str:
         return f"at x = {np.array2string(z[: self._first.size], threshold=12, precision=6)}"
-
-
-@dataclass(frozen=True, eq=False)
-class ScenarioOdds:
-    """What `Second.odds` holds."""
-
-    _all: Probabilities
-    _scenarios: Index
-
-    @property
-    def is_affine(self) -> bool:
-        return self._all.is_affine
-
-    def take(self, span: Span) -> ScenarioOdds:
-        return ScenarioOdds(self._all, self._scenarios[span])
-
-    def value(self, z: Array, span: Span) -> Array:
-        return self._all.odds(z)[0][self._scenarios[span]]
-
-    def gradient(self, z: Array, span: Span) -> Array:
-        scenarios = self._scenarios[span]
-        gradient = np.zeros((len(z), len(scenarios)))
-        gradient[self._all.entries] = self._all.odds(z)[1][:, scenarios]
-        return gradient
-
-    def entries(self) -> Index:
-        return self._all.entries
-
-    def enclosure(self, lo: Array, hi: Array) -> Enclosure:
-        table = self._all.function.close_enclosure(lo, hi).table
-        return Enclosure(len(table) * table[self._scenarios])

@@ -29,7 +29,7 @@ from dpme.frontends.cvxpy.term import Term
 from dpme.model.connected import components
 from dpme.model.fields import Array, Index, Mask
 
-_ZERO_EIGENVALUE = 1e-12
+ZERO_EIGENVALUE = 1e-12
 """Beside the largest, an eigenvalue this small is rounding."""
 _MARGIN = 1e-8
 """Beside its largest eigenvalue, a random matrix is shifted this much further than it needs."""
@@ -128,12 +128,8 @@ class Quadratics:
             if part.slot.any() and self._is_x(used[0]) and not self._stage.shadows.is_complete:
                 continue  # A later draw may not be convex, and in x it need not be.
             place = np.divmod(entries.entry, len(used))
-            try:
-                matrix = MatrixTable(entries, *place, (len(used), len(used))).matrix(theta)
-                validation.require_semidefinite("", matrix)
-            except ModelError:
-                continue
-            is_convex[block] = True
+            matrix = MatrixTable(entries, *place, (len(used), len(used))).matrix(theta)
+            is_convex[block] = not any(validation.indefinite_blocks(matrix))
         return products.terms(is_convex), products.terms(~is_convex)
 
     def _require_convex(self, in_y: Form) -> None:
@@ -228,7 +224,7 @@ def _by_eigenvalues(entries: Form) -> tuple[Form, Array, Form]:
     matrix = entries.value().reshape(entries.shape)
     unit = _units(np.abs(matrix))
     values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
-    vectors, floor = vectors.T * unit, _ZERO_EIGENVALUE * np.abs(values).max()
+    vectors, floor = vectors.T * unit, ZERO_EIGENVALUE * np.abs(values).max()
     root, is_concave = (
         np.sqrt(values[values > floor, None]) * vectors[values > floor],
         values < -floor,

@@ -15,7 +15,7 @@ import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
 
 from dpme.frontends.cvxpy import affine
-from dpme.frontends.cvxpy.forms import Form, group
+from dpme.frontends.cvxpy.forms import Form, group, slices
 from dpme.frontends.cvxpy.shadows import Shadows
 from dpme.frontends.cvxpy.slots import Slots
 from dpme.frontends.cvxpy.term import PIECEWISE_LINEAR, Term
@@ -36,15 +36,13 @@ class Symbols:
 
     def inherit(self, variables: Sequence[cp.Variable], lo: Array, hi: Array) -> None:
         """Declare the earlier decisions, which are the leading entries of a bounded vector."""
-        self.earlier, start = len(lo), 0
+        self.earlier = len(lo)
         symbols = self._symbols(self.earlier)
-        for variable in variables:
-            span = slice(start, start + variable.size)
+        for variable, span in zip(variables, slices(variables), strict=True):
             copy = self.shadows.variable(variable, (lo[span], hi[span]))
             self._leaves[copy.id] = Form.of(variable.shape, left=symbols[span])
             self._earlier_ids |= {variable.id, copy.id}
             self._earlier_variables.append(copy)
-            start = span.stop
 
     def term(self, atom: Any, label: str) -> Form:
         """New symbols for the entries of a nonlinear atom."""

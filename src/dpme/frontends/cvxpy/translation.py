@@ -14,12 +14,13 @@ from dpme.frontends.arrays import parsing
 from dpme.frontends.arrays.problem import BilinearProblem, LoweredArrays, read_point
 from dpme.frontends.cvxpy import text
 from dpme.frontends.cvxpy.data import Sample
+from dpme.frontends.cvxpy.forms import slices
 from dpme.frontends.cvxpy.lowering import LoweredFirst, LoweredSecond
 from dpme.frontends.labelled.labels import Labels
 from dpme.model import sampling
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Vector
-from dpme.model.solved import Multiplier, Reading, Solved
+from dpme.model.solved import Multiplier, Reading
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class LoweredCvxpy:
 
     def publish(self, x: Array) -> None:
         self.require_probabilities(x)
-        for variable, span in zip(self.first.variables, _spans(self.first.variables), strict=True):
+        for variable, span in zip(self.first.variables, slices(self.first.variables), strict=True):
             # The `.value` setter would refuse a point that misses a bound by the tolerance.
             variable.save_value(x[span].reshape(variable.shape).copy())
 
@@ -70,17 +71,17 @@ class LoweredCvxpy:
 
     def decisions(self) -> tuple[Sequence[str], Reading]:
         names = [name for v in self.second.variables for name in text.entries(v.name(), v.shape)]
-        return names, Reading((len(names),), self._decisions)
+        return names, Reading((len(names),), self.second.decisions)
 
     def value(self, variable: Any) -> Reading:
         earlier, own = self.first.variables, self.second.variables
         place = _position(variable, [*earlier, *own], "variable")
         if place < len(earlier):
-            span = _spans(earlier)[place]
+            span = slices(earlier)[place]
             return Reading(earlier[place].shape, lambda solved: solved.x[span, None])
         place -= len(earlier)
-        span = _spans(own)[place]
-        return Reading(own[place].shape, lambda solved: self._decisions(solved)[span])
+        span = slices(own)[place]
+        return Reading(own[place].shape, lambda solved: self.second.decisions(solved)[span])
 
     def dual(self, constraint: Any) -> Sequence[Reading]:
         return self.second.duals.readings(constraint, self.sample)
@@ -110,9 +111,6 @@ class LoweredCvxpy:
             replace(model, first=first.canonical, second=second, risk=None), arrays
         )
 
-    def _decisions(self, solved: Solved) -> Array:
-        return self.second.decisions(solved.y.T, solved.dual.T).T
-
 
 def taken(sample: Sample, chosen: Any, count: int) -> Sample:
     """Some of the scenarios, as if the user had given no others."""
@@ -122,11 +120,6 @@ def taken(sample: Sample, chosen: Any, count: int) -> Sample:
     }
     index = None if sample.index is None else sample.index[chosen]
     return replace(sample, count=count, values=values, is_complete=True, index=index)
-
-
-def _spans(variables: Sequence[cp.Variable]) -> list[slice]:
-    ends = np.cumsum([0, *(variable.size for variable in variables)])
-    return [slice(*ends[k : k + 2]) for k in range(len(variables))]
 
 
 def _position(key: Any, variables: Sequence[cp.Variable], what: str) -> int:
