@@ -278,3 +278,25 @@ def test_a_boolean_times_a_bounded_variable_is_exact():
     assert_proves(dpme.solve(problem), min(costs.values()))
     with pytest.raises(dpme.ModelError, match=r"needs an upper bound on y\[0\]"):
         switched(lambda y, most: [y >= 0])
+
+
+def with_cost(cost, bounds, in_first=False):
+    x, y, d = cp.Variable(bounds=bounds), cp.Variable(), cp.Parameter()
+    early, late = (cost(x), 0) if in_first else (0 * x, cost(x))
+    stages = cp.Problem(cp.Minimize(early)), cp.Problem(cp.Minimize(y + late), [y >= d])
+    return dpme.TwoStageProblem(*stages, {d: [-1.0, 1.0]})
+
+
+@pytest.mark.parametrize("in_first", [False, True])
+def test_a_sixth_power_of_a_curve_that_changes_sign_is_not_taken_for_convex(in_first):
+    def cost(x):
+        return -0.1 * x - (x**2 - 1) ** 6
+
+    result = dpme.solve(with_cost(cost, [-1, 1.2], in_first), x0=[1.2])
+    assert_proves(result, cost(np.linspace(-1, 1.2, 20_001)).min())
+
+
+def test_a_concave_cost_is_not_followed_past_a_divisors_domain():
+    problem = with_cost(lambda x: x - cp.quad_over_lin(1, -x) - 0.3 * (x - 1) ** 2, [0.2, 3])
+    with pytest.raises(dpme.ModelError, match="inside its domain"):
+        dpme.solve(problem, x0=[3])

@@ -52,8 +52,8 @@ class _Member(NamedTuple):
 
 
 class Graph:
-    """`name` is what messages call it. `is_signed` lets odd powers take a negative base, which
-    cvxpy forbids so that they are convex."""
+    """`name` is what messages call it. `is_signed` lets odd powers take a negative base, and
+    `quad_over_lin` a negative divisor, which cvxpy forbids so that they are convex."""
 
     def __init__(self, stage: Stage, name: str, is_signed: bool = True) -> None:
         self._stage, self._name, self._is_signed = stage, name, is_signed
@@ -118,7 +118,10 @@ class Graph:
         if isinstance(atom, cp.norm1):
             return cp.sum(cp.abs(first), axis=atom.axis)
         if isinstance(atom, cp.quad_over_lin):
-            return cp.sum(cp.square(first), axis=atom.axis) / atom.args[1]
+            squares, divisor = cp.sum(cp.square(first), axis=atom.axis), atom.args[1]
+            if self._is_signed or divisor.is_constant():
+                return squares / divisor
+            return cp.multiply(squares, cp.inv_pos(divisor))
         if isinstance(atom, cp.xexp):
             return cp.multiply(first, cp.exp(first))
         if isinstance(atom, cp.cumprod) and atom.ndim == 1:
@@ -208,6 +211,18 @@ class Graph:
         self._levels += [level] * len(features)
         self._members[*level, len(args), operation].append(_Member(atom, features, list(args)))
         return Form.of(shape, left=features)
+
+
+def keeps_curvature(expr: Any) -> bool:
+    """Whether the curvature that cvxpy finds also holds for an unsigned graph.
+
+    cvxpy takes u ** 6 to rise with u, since it forbids a negative u, which any graph allows.
+    """
+    if isinstance(expr, Power) and not expr.p.parameters() and expr.p.value % 2 == 0:
+        base = expr.args[0]
+        if expr.is_incr(0) and not (base.is_affine() or base.is_nonneg()):
+            return False
+    return all(map(keeps_curvature, expr.args))
 
 
 def _function(

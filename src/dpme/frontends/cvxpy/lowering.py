@@ -19,7 +19,7 @@ from dpme.frontends.cvxpy.data import Sample
 from dpme.frontends.cvxpy.duality import dualise
 from dpme.frontends.cvxpy.duals import Duals
 from dpme.frontends.cvxpy.forms import Form, stack
-from dpme.frontends.cvxpy.graphs import Graph
+from dpme.frontends.cvxpy.graphs import Graph, keeps_curvature
 from dpme.frontends.cvxpy.objective import Objective, weighted
 from dpme.frontends.cvxpy.odds import Probabilities
 from dpme.frontends.cvxpy.rows import RowLayout
@@ -138,7 +138,8 @@ class LoweredSecond:
         self._weight = costs.weight_tables(weight, stage.earlier)
         self._computed = [t for t in stage.terms if t.holds(self._costs.nonlinear.left).any()]
         self._may_be_concave = all(
-            term.written is None and term in self._objective.concave for term in self._computed
+            term.written is None and term in self._objective.concave and keeps_curvature(term.atom)
+            for term in self._computed
         )
         self._of_costs = _function(stage, self._costs.nonlinear, not self._may_be_concave)
         self._of_rows = _function(stage, layout.nonlinear, is_signed=True)
