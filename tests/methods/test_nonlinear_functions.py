@@ -300,3 +300,25 @@ def test_a_concave_cost_is_not_followed_past_a_divisors_domain():
     problem = with_cost(lambda x: x - cp.quad_over_lin(1, -x) - 0.3 * (x - 1) ** 2, [0.2, 3])
     with pytest.raises(dpme.ModelError, match="inside its domain"):
         dpme.solve(problem, x0=[3])
+
+
+def test_a_cube_counts_as_nonnegative_only_where_its_base_is():
+    def problem(least):
+        x, y, d = cp.Variable(bounds=[least, 3]), cp.Variable(), cp.Parameter()
+        limit = cp.square(cp.abs(y) + cp.exp(x) * (x - 1) ** 3) <= 0.01
+        second = cp.Problem(cp.Minimize(cp.abs(y) + d), [limit])
+        return dpme.TwoStageProblem(cp.Problem(cp.Minimize(x)), second, {d: [-1.0, 1.0]})
+
+    assert dpme.solve(problem(least=1)).objective == pytest.approx(1)
+    with pytest.raises(dpme.ModelError, match="not convex"):
+        problem(least=0)
+
+
+@pytest.mark.parametrize("as_limit", [False, True])
+def test_a_square_that_needs_a_nonnegative_cube_keeps_its_domain_beside_a_function(as_limit):
+    x, y, d = cp.Variable(bounds=[-1, 1]), cp.Variable(), cp.Parameter()
+    square, limits = cp.square(cp.abs(y) + x**3), [y <= 5 + x * cp.exp(x)]
+    cost = cp.abs(y) + d + (0 if as_limit else 20 * square)
+    second = cp.Problem(cp.Minimize(cost), limits + [square <= 0.01] * as_limit)
+    problem = dpme.TwoStageProblem(cp.Problem(cp.Minimize(x)), second, {d: [-1.0, 1.0]})
+    assert dpme.solve(problem).objective == pytest.approx(0, abs=1e-5)

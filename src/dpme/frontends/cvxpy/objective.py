@@ -118,6 +118,7 @@ class Objective:
         self._require(term, factor, term.curvature)
         value = self._quadratic(term) if factor.is_data else None
         if value is not None:
+            self._stage.constrain(self._stage.needed_domain(term.atom), term.text)
             self.quadratic.append(term.text)
         elif factor.is_data:
             value = self._stage.graph(term.atom, term.text)

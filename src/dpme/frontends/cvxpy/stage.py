@@ -240,6 +240,7 @@ class Stage(Symbols):
     def epigraph(self, atom: Any, is_factor: bool = False) -> Form:
         """`graph` of a nonlinear atom. As a factor of x, it had better be a plain variable."""
         origin = self.shadows.show(atom)
+        self.constrain(self.needed_domain(atom), origin)
         if isinstance(atom, cp.maximum | cp.minimum):
             sign = 1 if isinstance(atom, cp.maximum) else -1
             pieces = [self.graph(arg, origin).broadcast(atom.shape) for arg in atom.args]

@@ -7,12 +7,14 @@ first), and then, as they arise, the stage's own variables and the entries of no
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.elementwise.power import Power
 
 from dpme.frontends.cvxpy import affine
 from dpme.frontends.cvxpy.forms import Form, group, slices
@@ -62,7 +64,8 @@ class Symbols:
         """A variable that equals `expr`: as that affine form, or else as a function of x."""
         if form is None and id(expr) in self._stand_ins:
             return self._stand_ins[id(expr)][1]
-        signs = {"nonneg": expr.is_nonneg(), "nonpos": expr.is_nonpos() and not expr.is_nonneg()}
+        sure = _with_sure_sign(expr)
+        signs = {"nonneg": sure.is_nonneg(), "nonpos": sure.is_nonpos() and not sure.is_nonneg()}
         variable = cp.Variable(expr.shape, name=self.shadows.show(expr), **signs)
         self._leaves[variable.id] = form or self.function(expr)
         if form is None:
@@ -75,6 +78,14 @@ class Symbols:
         if not self._in_functions or isinstance(atom, PIECEWISE_LINEAR):
             return False
         return {variable.id for variable in atom.variables()} <= self._in_functions
+
+    def needed_domain(self, atom: Any) -> list[Any]:
+        """Its domain, if its curvature rests on a sign that a computed argument could lose."""
+        if not self._in_functions:
+            return []
+        sure = _with_sure_sign(atom)
+        is_curved = sure.is_convex() or sure.is_concave()
+        return [] if is_curved else [limit for limit in atom.domain if limit.is_dcp()]
 
     def multiplied(self, first: Index, second: Index) -> Index:
         """Symbols for the products of pairs of symbols that are 1 or depend on x alone."""
@@ -116,3 +127,18 @@ class Symbols:
     def _symbols(self, count: int) -> Index:
         self.symbol_count += count
         return np.arange(self.symbol_count - count, self.symbol_count)
+
+
+def _with_sure_sign(expr: Any) -> Any:
+    """cvxpy finds u ** 3 nonnegative, since it forbids a negative u. A function of x allows one."""
+    if expr.is_affine():
+        return expr
+    args = [_with_sure_sign(arg) for arg in expr.args]
+    is_odd = isinstance(expr, Power) and not expr.p.parameters() and expr.p.value % 2 == 1
+    if (is_odd or isinstance(expr, cp.quad_over_lin)) and not args[-1].is_nonneg():
+        # cvxpy's interval rules do not cover every atom.
+        with suppress(ValueError, TypeError, NotImplementedError), np.errstate(all="ignore"):
+            if np.min(args[-1].get_bounds()[0]) >= 0:
+                return expr
+        return cp.Variable(expr.shape)
+    return expr.copy(args)
