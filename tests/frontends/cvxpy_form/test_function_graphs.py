@@ -105,3 +105,17 @@ def test_terms_are_named_where_they_fail():
         compiled(cp.log(x[0]) + cp.log(x[1]), [x]).value(np.array([1.0, -1.0]))
     with pytest.raises(NoEnclosure, match="norm"):
         compiled(cp.exp(cp.norm(x)), [x]).enclosure(np.zeros(2), np.ones(2))
+
+
+@pytest.mark.parametrize(
+    "of_data",
+    [
+        lambda d: cp.quad_form(d, np.diag([1.0, 2, 3]) + 0.5),
+        lambda d: cp.quad_over_lin(d - 1, d[0]),
+        lambda d: cp.norm1(cp.vstack([d - 1, d]), axis=0),
+        lambda d: cp.prod(cp.vstack([d - 1, d]), axis=1),
+    ],
+)
+def test_a_reduction_of_random_data_has_cvxpys_value(of_data):
+    function, values = function_and_values(lambda x, d: x[0] * of_data(d))
+    np.testing.assert_allclose(function.value(np.ones(3)), values(np.ones(3)), rtol=1e-12)
