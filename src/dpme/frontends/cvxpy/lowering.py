@@ -45,9 +45,9 @@ def sense(problem: cp.Problem) -> int:
 class LoweredFirst:
     """The first stage's arrays. x holds the user's variables, and then any auxiliary ones."""
 
-    def __init__(self, problem: cp.Problem, variables: list[cp.Variable], fixed: Fixed) -> None:
-        self.variables, self.sign = variables, sense(problem)
-        stage = Stage("first-stage", Shadows(Sample(None, {}, {}, True), fixed), Slots(0), {})
+    def __init__(self, problem: cp.Problem, variables: list[cp.Variable]) -> None:
+        self.variables, self.sign, self.fixed = variables, sense(problem), Fixed()
+        stage = Stage("first-stage", Shadows(Sample(None, {}, {}, True), self.fixed), Slots(0), {})
         x = stack(stage.declare(variables, every_entry=True))
         is_integer = _integers(stage, variables, x)
         stage.constrain(problem.constraints, mend=Separator(stage).of_constraint)
@@ -92,7 +92,7 @@ class LoweredSecond:
         has_risk: bool,
         limits: Sequence[Any],
     ) -> None:
-        self._first, self._sample = first, sample
+        self._first, self._sample, self.fixed = first, sample, fixed
         self._slots = Slots(sum(len(block) for block in sample.inputs()))
         stage = Stage("second-stage", Shadows(sample, fixed), self._slots, sample.forms())
         stage.inherit(first.variables, first.arrays.x_lo, first.arrays.x_hi)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -30,13 +30,6 @@ from dpme.support.settings import require_count
 _TRIAL_DRAW = 7
 _MOST_PRINTED = 60
 """Variables of a stage. A model that is built in a loop may have thousands."""
-
-
-@dataclass(frozen=True)
-class _Compiled:
-    lowered: LoweredCvxpy
-    of_first: Fixed
-    of_second: Fixed
 
 
 class TwoStageProblem(summary.Summarised, archive.Savable):
@@ -93,7 +86,7 @@ class TwoStageProblem(summary.Summarised, archive.Savable):
         ids = [variable.id for variable in further]
         slips.warn_of_misplaced_recourse(self._stages, ids, self._sample.values)
         self._prob = None if prob is None else self._read_probabilities(prob)
-        self._compiled: _Compiled | None = None
+        self._compiled: LoweredCvxpy | None = None
         # Faults of the model show now. That it is infeasible is for `solve` to report.
         with suppress(InfeasibleError):
             self._lower()
@@ -168,8 +161,7 @@ class TwoStageProblem(summary.Summarised, archive.Savable):
 
     def _lower(self) -> LoweredCvxpy:
         """The risk measure and the limits in `across` go in last, so neither needs compiling."""
-        self._compiled = self._compile()
-        lowered = self._compiled.lowered
+        self._compiled = lowered = self._compile()
         model, arrays, across = lowered.model, copy.copy(lowered.arrays), lowered.second.across
         if across and isinstance(second := model.second, Second) and second.links:
             lo, hi = across.bounds()
@@ -178,14 +170,15 @@ class TwoStageProblem(summary.Summarised, archive.Savable):
         arrays.risk = self._risk
         return replace(lowered, model=model.with_risk(self._risk), arrays=arrays)
 
-    def _compile(self) -> _Compiled:
+    def _compile(self) -> LoweredCvxpy:
         """Each stage again only if the `.value` of one of its Parameters has changed."""
-        old, of_first = self._compiled, Fixed()
-        if old and not (old.of_first.have_changed() or old.of_second.have_changed()):
+        if (old := self._compiled) and old.second.fixed.have_changed():
+            old = None
+        if old and not old.first.fixed.have_changed():
             return old
-        first = LoweredFirst(self._stages[0], self._variables, of_first)
-        if old and not old.of_second.have_changed() and (kept := old.lowered.with_first(first)):
-            return _Compiled(kept, of_first, old.of_second)
+        first = LoweredFirst(self._stages[0], self._variables)
+        if old and (kept := old.with_first(first)):
+            return kept
         fixed, prob = Fixed(), self._prob
         if isinstance(prob, cp.Expression) and not prob.variables():
             for parameter in prob.parameters():
@@ -213,7 +206,7 @@ class TwoStageProblem(summary.Summarised, archive.Savable):
             **words,
         )
         arrays = BilinearProblem(first.arrays, sources[0], **shared)
-        return _Compiled(LoweredCvxpy(model, arrays, first, second, self._sample), of_first, fixed)
+        return LoweredCvxpy(model, arrays, first, second, self._sample)
 
     def _draw(self, rng: np.random.Generator, count: int) -> data.Sample:
         assert self._sampler

@@ -102,13 +102,9 @@ class RowLayout:
         limits share it, but others yield to those in `preferred`, which includes `wanted`.
         """
         targets = np.unique(self._target[wanted])
-        count, on_row = of_rows.shape[1], targets - self.width
-        is_row = (on_row >= 0) & (on_row < self.height)
-        totals = np.zeros((len(targets), count))
-        totals[on_row < 0], totals[is_row] = (
-            of_columns[targets[on_row < 0]],
-            of_rows[on_row[is_row]],
-        )
+        count = of_rows.shape[1]
+        of_checks = np.zeros((len(self._names) - self.width - self.height, count))
+        totals = np.vstack([of_columns[: self.width], of_rows[: self.height], of_checks])[targets]
         found = np.zeros((len(wanted), count))
         for side, (table, which) in zip((1, -1), self._limits, strict=True):
             rivals = np.flatnonzero(np.isin(self._target[which], targets))
