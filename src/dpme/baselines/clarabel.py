@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,19 @@ import scipy.sparse as sp
 
 from dpme.baselines import equivalent
 from dpme.baselines.library import Library
-from dpme.baselines.progress import Progress, infeasible, unbounded
+from dpme.baselines.progress import End, Progress, require_answer
 from dpme.engines.clarabel import clarabel_cone
 from dpme.model.fields import Array
 from dpme.model.structure import CONES, QUADRATIC
 from dpme.protocol import Outcome
-from dpme.protocol.context import Context, Stop
+from dpme.protocol.context import Context
 
 _BYTES_PER_ENTRY = 300
 _TOLERANCES = {"tol_feas": 1e-10, "tol_gap_rel": 1e-10, "tol_gap_abs": 1e-12}
 """They cost an iteration or two. At Clarabel's own, x often leaves a scenario with no recourse."""
-_STOPS: dict[str, Stop] = {
+_ENDS: dict[str, End] = {
+    "PrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
     "MaxTime": "time_limit",
     "CallbackTerminated": "time_limit",
     "MaxIterations": "iteration_limit",
@@ -42,11 +45,7 @@ class Clarabel(Library):
         progress, scale = Progress(run), float(run.model.scenario_count or 1)
         settings = clarabel.DefaultSettings()
         ours = {"verbose": False, "max_threads": run.threads, **_TOLERANCES}
-        for name, value in (ours | dict(self.options)).items():
-            try:
-                setattr(settings, name, value)
-            except (AttributeError, TypeError, OverflowError):
-                raise self._bad_option(name) from None
+        self._configure(partial(setattr, settings), ours)
 
         def follow(info: Any) -> bool:
             with progress.holding_errors():
@@ -59,12 +58,8 @@ class Clarabel(Library):
         with progress.solving():
             found = solver.solve()
         status = str(found.status)
-        if status == "PrimalInfeasible":
-            raise infeasible("Clarabel")
-        if status == "DualInfeasible":
-            raise unbounded("Clarabel")
+        stop = require_answer("Clarabel", _ENDS.get(status, "finished"))
         bound = found.obj_val_dual / scale + program.offset if status == "Solved" else -np.inf
-        stop = _STOPS.get(status, "finished")
         return progress.outcome(
             np.array(found.x), found.iterations, stop, f"Clarabel: {status}.", bound
         )

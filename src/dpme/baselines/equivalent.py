@@ -37,16 +37,6 @@ class Cubic:
     Q: sp.csr_array  # (n, n): symmetric, with one block per scenario
     owner: Index  # (n,): the scenario of each y; the entries for x meet only zeros
 
-    def value(self, v: Array) -> float:
-        return float((self.weights @ v) @ self._halves(v))
-
-    def gradient(self, v: Array) -> Array:
-        by_y = (self.weights @ v)[self.owner] * (self.Q @ v)
-        return np.asarray(self.weights.T @ self._halves(v) + by_y)
-
-    def _halves(self, v: Array) -> Array:
-        return np.bincount(self.owner, v * (self.Q @ v)) / 2
-
 
 @dataclass(frozen=True, eq=False)
 class Equivalent:
@@ -112,16 +102,16 @@ def build(
     (i, j, b), shares = triplets(B), second.prob / second.prob.sum()
     rows += [(top + i, j, b), _tiled(links.L, top + x_at, y_at, shares)]
     curvature = [
-        triplets(sp.triu(first.P)),
+        triplets(first.P),
         _tiled(second.D, x_at, y_at, second.prob),
         _tiled(_outer(second.w, second.q), x_at, y_at, second.prob),
-        _upper(_tiled(second.Q, y_at, y_at, weight)),
+        _tiled(second.Q, y_at, y_at, weight),
     ]
     return Equivalent(
         n1=n1,
         offset=problem.offset,
         g=np.concatenate([first.c, _stacked(second.q.columns() * weight, count)]),
-        H=_assemble(curvature, (n, n)),
+        H=sp.triu(_assemble(curvature, (n, n)), format="csc"),
         cubic=_cubic(second, y_at, n),
         A=_assemble(rows, (top + len(link_lo), n)),
         row_lo=np.concatenate([first.a_lo, _stacked(second.h_lo.columns(), count), link_lo]),
@@ -194,12 +184,6 @@ def finite_scenarios(problem: Model, solver: str) -> Second:
 
 def _conic(rows: int, cones: tuple[Cone, ...]) -> Mask:
     return np.arange(rows) >= rows - cone_rows(cones)
-
-
-def _upper(part: Triplets) -> Triplets:
-    rows, cols, values = part
-    kept = rows <= cols
-    return rows[kept], cols[kept], values[kept]
 
 
 def _stacked(columns: Array, count: int) -> Array:

@@ -9,13 +9,13 @@ import numpy as np
 
 from dpme.baselines import equivalent
 from dpme.baselines.library import Baseline
-from dpme.baselines.progress import Progress, infeasible, unbounded
+from dpme.baselines.progress import End, Progress, require_answer
 from dpme.engines.gurobi import explaining_errors, open_environment
 from dpme.model.canonical import Model, Second
 from dpme.model.fields import Array, Vector
 from dpme.model.structure import ARRAY_FORM
 from dpme.protocol import Outcome
-from dpme.protocol.context import Context, Stop, Traits
+from dpme.protocol.context import Context, Traits
 from dpme.support.settings import require_positive
 
 _BYTES_PER_ENTRY = 300
@@ -31,14 +31,11 @@ class Gurobi(Baseline):
     """
 
     gap: float | None = None
+    _title = "Gurobi"
 
     def __post_init__(self) -> None:
         if self.gap is not None:
             require_positive("gap", self.gap, zero=True)
-
-    @property
-    def name(self) -> str:
-        return "gurobi"
 
     def _traits(self) -> Traits:
         return Traits(publishes_claim=True, prepare=self._prepare)
@@ -150,13 +147,13 @@ def _optimise(model: Any, x: list[Any], run: Context) -> Outcome:
             point = np.array(model.getAttr("X", x))
             with progress.holding_errors():
                 progress.record(point, model.ObjVal)
-    if status == GRB.INFEASIBLE:
-        raise infeasible("Gurobi")
-    if status == GRB.UNBOUNDED:
-        raise unbounded("Gurobi")
-    stop: Stop = "finished"
-    if status in (GRB.TIME_LIMIT, GRB.INTERRUPTED):
-        stop = "time_limit" if status == GRB.TIME_LIMIT or progress.should_stop else "interrupted"
+    ends: dict[int, End] = {
+        GRB.INFEASIBLE: "infeasible",
+        GRB.UNBOUNDED: "unbounded",
+        GRB.TIME_LIMIT: "time_limit",
+        GRB.INTERRUPTED: "time_limit" if progress.should_stop else "interrupted",
+    }
+    stop = require_answer("Gurobi", ends.get(status, "finished"))
     name = next(name for name in dir(GRB.Status) if getattr(GRB.Status, name) == status)
     iterations = int(model.IterCount + model.BarIterCount)
     bound = model.ObjBound if point is not None and model.IsMIP else -np.inf

@@ -8,13 +8,15 @@ import numpy as np
 
 from dpme.baselines import equivalent
 from dpme.baselines.library import Library
-from dpme.baselines.progress import Progress, infeasible, unbounded
+from dpme.baselines.progress import End, Progress, require_answer
 from dpme.model.structure import INTEGERS, QUADRATIC
 from dpme.protocol import Outcome
-from dpme.protocol.context import Context, Stop
+from dpme.protocol.context import Context
 
 _BYTES_PER_ENTRY = 300
-_STOPS: dict[str, Stop] = {
+_ENDS: dict[str, End] = {
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
     "kTimeLimit": "time_limit",
     "kInterrupt": "time_limit",
     "kIterationLimit": "iteration_limit",
@@ -39,9 +41,8 @@ class Highs(Library):
         highs = highspy.Highs()
         settings = {"output_flag": False, "threads": run.threads, "mip_abs_gap": 0.0}
         settings |= {"mip_rel_gap": run.tol / 2, "mip_feasibility_tolerance": 1e-8}
-        for name, value in (settings | dict(self.options)).items():
-            if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-                raise self._bad_option(name)
+        refused = highspy.HighsStatus.kError
+        self._configure(lambda name, value: highs.setOptionValue(name, value) != refused, settings)
         # HiGHS keeps its first run's threads for later runs, and refuses another number.
         highspy.Highs.resetGlobalScheduler(True)
         try:
@@ -94,10 +95,7 @@ def _optimise(highs: Any, program: equivalent.Equivalent, run: Context) -> Outco
         _load(highs, program, 0.0)
         if (status := solve()) == "kOptimal":
             status = "kUnbounded"
-    if status == "kInfeasible":
-        raise infeasible("HiGHS")
-    if status == "kUnbounded":
-        raise unbounded("HiGHS")
+    stop = require_answer("HiGHS", _ENDS.get(status, "finished"))
 
     info, solution = highs.getInfo(), highs.getSolution()
     v = np.array(solution.col_value) if solution.value_valid else None
@@ -108,5 +106,4 @@ def _optimise(highs: Any, program: equivalent.Equivalent, run: Context) -> Outco
         bound = info.mip_dual_bound
     counts = info.simplex_iteration_count, info.ipm_iteration_count, info.qp_iteration_count
     message = f"HiGHS: {highs.modelStatusToString(highs.getModelStatus())}."
-    stop = _STOPS.get(status, "finished")
     return progress.outcome(v, sum(max(n, 0) for n in counts), stop, message, bound / scale)

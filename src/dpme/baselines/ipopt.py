@@ -4,22 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from importlib.util import find_spec
 from typing import Any
 
 from dpme.baselines import equivalent
 from dpme.baselines.acceptance import Acceptance
-from dpme.baselines.library import checked_options
+from dpme.baselines.library import Baseline, checked_options
 from dpme.baselines.objective import Objective
-from dpme.baselines.progress import Progress, infeasible, unbounded
-from dpme.errors import ModelError, SolverUnavailableError
+from dpme.baselines.progress import End, Progress, require_answer
+from dpme.errors import ModelError
 from dpme.model.fields import Array
-from dpme.protocol import Builtin, Outcome
-from dpme.protocol.context import Context, Stop, Traits
+from dpme.protocol import Outcome
+from dpme.protocol.context import Context
 from dpme.support.settings import require_count
 
 _BYTES_PER_ENTRY = 250
-_STOPS: dict[str, Stop] = {
+_ENDS: dict[str, End] = {
+    "Infeasible_Problem_Detected": "infeasible",
+    "Diverging_Iterates": "unbounded",
     "Maximum_Iterations_Exceeded": "iteration_limit",
     "User_Requested_Stop": "time_limit",
     "Maximum_CpuTime_Exceeded": "time_limit",
@@ -28,7 +29,7 @@ _STOPS: dict[str, Stop] = {
 
 
 @dataclass(frozen=True)
-class Ipopt(Builtin):
+class Ipopt(Baseline):
     """A local solve by IPOPT.
 
     Args:
@@ -38,26 +39,14 @@ class Ipopt(Builtin):
 
     max_iterations: int = 3000
     options: Mapping[str, float | str] = field(default_factory=dict, hash=False)
+    _title, _package, _takes_integers = "IPOPT", "casadi", False
 
     def __post_init__(self) -> None:
         require_count("max_iterations", self.max_iterations)
         object.__setattr__(self, "options", checked_options(self.options, "IPOPT"))
 
-    @property
-    def name(self) -> str:
-        return "ipopt"
-
-    def unavailable(self) -> str | None:
-        """Why this solver cannot run here, or None."""
-        return None if find_spec("casadi") else "IPOPT needs a package: pip install casadi"
-
-    def _traits(self) -> Traits:
-        return Traits(takes_integers=False, prepare=self._prepare)
-
     def _prepare(self) -> None:
-        """Load the solver, so that a timed run need not."""
-        if reason := self.unavailable():
-            raise SolverUnavailableError(reason)
+        super()._prepare()
         from dpme.baselines import casadi_bridge
 
         casadi_bridge.load()
@@ -81,15 +70,12 @@ class Ipopt(Builtin):
             v, iterations, status = casadi_bridge.minimise(model, objective, run, options, follow)
         if (evidence := acceptance.evidence) is not None and not progress.is_interrupted:
             return Outcome(evidence.centre.x, iterations, _evidence=evidence)
-        if status == "Infeasible_Problem_Detected":
-            raise infeasible("IPOPT")
-        if status == "Diverging_Iterates":
-            raise unbounded("IPOPT")
+        stop = require_answer("IPOPT", _ENDS.get(status, "finished"))
         if status == "Invalid_Option":
             raise ModelError(f"IPOPT cannot run with the options {self.options}. Correct them.")
         if status == "Insufficient_Memory":
             raise MemoryError("IPOPT ran out of memory. Use fewer scenarios.")
-        return progress.outcome(v, iterations, _STOPS.get(status, "finished"), f"IPOPT: {status}")
+        return progress.outcome(v, iterations, stop, f"IPOPT: {status}")
 
     def _options(self, run: Context, model: equivalent.Equivalent) -> dict[str, Any]:
         return {

@@ -14,11 +14,11 @@ import numpy as np
 from dpme.baselines import equivalent
 from dpme.baselines.library import Baseline
 from dpme.baselines.objective import Objective
-from dpme.baselines.progress import Progress, infeasible, unbounded
+from dpme.baselines.progress import End, Progress, require_answer
 from dpme.errors import ModelError, SolverUnavailableError
 from dpme.model.fields import Array, Index
 from dpme.protocol import Outcome
-from dpme.protocol.context import Context, Stop
+from dpme.protocol.context import Context
 from dpme.support.memory import OutOfMemoryError
 from dpme.support.settings import require_count
 
@@ -70,14 +70,14 @@ class Knitro(Baseline):
                 _set_objective(kn, context, model)
                 self._set_options(kn, context, run)
                 status = _solve(kn, context, progress)
-                _require_answer(kn, status)
+                stop = require_answer("Knitro", _end(kn, status))
                 v = np.array(kn.KN_get_solution(context)[2])
                 iterations = kn.KN_get_number_iters(context)
             except RuntimeError as error:
                 if not str(error).startswith("Knitro"):
                     raise
                 raise SolverUnavailableError(f"{error}. See Knitro's return codes.") from None
-            return progress.outcome(v, iterations, _stop(kn, status), f"Knitro: status {status}")
+            return progress.outcome(v, iterations, stop, f"Knitro: status {status}")
 
     def _set_options(self, kn: Any, context: Any, run: Context) -> None:
         algorithm, relative, absolute = _VARIANTS[self.variant]
@@ -202,18 +202,15 @@ def _solve(kn: Any, context: Any, progress: Progress) -> int:
         return int(kn.KN_solve(context))
 
 
-def _require_answer(kn: Any, status: int) -> None:
+def _end(kn: Any, status: int) -> End:
     if status in (kn.KN_RC_INFEASIBLE, kn.KN_RC_INFEAS_CON_BOUNDS, kn.KN_RC_INFEAS_VAR_BOUNDS):
-        raise infeasible("Knitro")
+        return "infeasible"
     if status == kn.KN_RC_UNBOUNDED:
-        raise unbounded("Knitro")
+        return "unbounded"
     if status == kn.KN_RC_OUT_OF_MEMORY:
         raise OutOfMemoryError("Knitro ran out of memory. Use fewer scenarios.")
     if status <= kn.KN_RC_CALLBACK_ERR and status != kn.KN_RC_USER_TERMINATION:
         raise SolverUnavailableError(f"Knitro failed with status {status}. See its return codes.")
-
-
-def _stop(kn: Any, status: int) -> Stop:
     if status in (kn.KN_RC_ITER_LIMIT_FEAS, kn.KN_RC_ITER_LIMIT_INFEAS):
         return "iteration_limit"
     if status in (kn.KN_RC_TIME_LIMIT_FEAS, kn.KN_RC_TIME_LIMIT_INFEAS, kn.KN_RC_USER_TERMINATION):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, ClassVar
@@ -14,7 +14,13 @@ from dpme.protocol.context import Traits
 
 
 class Baseline(Builtin):
+    _title: ClassVar[str]
+    _package: ClassVar[str]
     _takes_integers: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return self._title.lower()
 
     def unavailable(self) -> str | None:
         """Why this solver cannot run here, or None. A licence's size limit shows only in `run`."""
@@ -27,25 +33,8 @@ class Baseline(Builtin):
     def _traits(self) -> Traits:
         return Traits(takes_integers=self._takes_integers, prepare=self._prepare)
 
-    @abstractmethod
     def _prepare(self) -> None:
         """Load the solver and check its licence, so that a timed run need not."""
-
-
-@dataclass(frozen=True)
-class Library(Baseline):
-    options: Mapping[str, float | str] = field(default_factory=dict, hash=False)
-    _title: ClassVar[str]
-    _package: ClassVar[str]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "options", checked_options(self.options, self._title))
-
-    @property
-    def name(self) -> str:
-        return self._title.lower()
-
-    def _prepare(self) -> None:
         try:
             import_module(self._package)
         except ImportError:
@@ -53,8 +42,21 @@ class Library(Baseline):
                 f"{self._title} needs a package: pip install {self._package}"
             ) from None
 
-    def _bad_option(self, name: str) -> ModelError:
-        return ModelError(f"{self._title} has no option {name} that takes {self.options[name]!r}.")
+
+@dataclass(frozen=True)
+class Library(Baseline):
+    options: Mapping[str, float | str] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "options", checked_options(self.options, self._title))
+
+    def _configure(self, assign: Callable[[str, Any], bool | None], ours: dict[str, Any]) -> None:
+        """Set our options, or the user's in their place. `assign` raises or is False to refuse."""
+        for name, value in (ours | dict(self.options)).items():
+            with suppress(AttributeError, LookupError, OverflowError, TypeError, ValueError):
+                if assign(name, value) is not False:
+                    continue
+            raise ModelError(f"{self._title} has no option {name} that takes {value!r}.")
 
 
 def checked_options(options: Any, title: str) -> dict[str, float | str]:

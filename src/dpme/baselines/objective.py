@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dpme.baselines.equivalent import Equivalent
+from dpme.baselines.equivalent import Cubic, Equivalent
 from dpme.model.fields import Array, Index
 
 
@@ -14,46 +14,43 @@ class Objective:
         self._model = model
         self._diagonal = model.H.diagonal()
         self.pattern = model.H
-        self._constant = model.H.data
         if (cubic := model.cubic) is not None:
             curved = np.flatnonzero(np.diff(cubic.Q.indptr))
-            mixed, within = (
-                cubic.weights[cubic.owner[curved]].tocoo(),
-                sp.triu(cubic.Q, format="coo"),
-            )
-            constant = model.H.tocoo()
+            constant, mixed = model.H.tocoo(), cubic.weights[cubic.owner[curved]].tocoo()
+            within = sp.triu(cubic.Q, format="coo")
             rows = np.concatenate([constant.row, mixed.col, within.row])
             cols = np.concatenate([constant.col, curved[mixed.row], within.col])
-            self.pattern, slots = _union(rows, cols, len(model.g))
-            in_constant, in_mixed, in_within = np.split(
-                slots, [constant.nnz, constant.nnz + mixed.nnz]
-            )
-            self._constant = np.zeros(self.pattern.nnz)
-            self._constant[in_constant] = constant.data
-            self._mixed = in_mixed, mixed.data, curved[mixed.row]
-            self._within = in_within, within.data, cubic.owner[within.row]
+            self.pattern, self._slots = _union(rows, cols, len(model.g))
+            self._mixed = mixed.data, curved[mixed.row]
+            self._within = within.data, cubic.owner[within.row]
 
     def value(self, v: Array) -> float:
         model = self._model
-        quadratic = v @ (model.g + model.H @ v - self._diagonal * v / 2)
-        return float(model.offset + quadratic + (model.cubic.value(v) if model.cubic else 0.0))
+        value = model.offset + v @ (model.g + model.H @ v - self._diagonal * v / 2)
+        if cubic := model.cubic:
+            value += (cubic.weights @ v) @ _halves(cubic, v)
+        return float(value)
 
     def gradient(self, v: Array) -> Array:
         model = self._model
         gradient = model.g + model.H @ v + model.H.T @ v - self._diagonal * v
-        return np.asarray(gradient + model.cubic.gradient(v) if model.cubic else gradient)
+        if cubic := model.cubic:
+            by_y = (cubic.weights @ v)[cubic.owner] * (cubic.Q @ v)
+            gradient += cubic.weights.T @ _halves(cubic, v) + by_y
+        return np.asarray(gradient)
 
     def hessian(self, v: Array) -> Array:
+        constant = np.asarray(self._model.H.data)
         if (cubic := self._model.cubic) is None:
-            return np.asarray(self._constant)
-        values = np.array(self._constant)
+            return constant
         # By x and y_s the cubic term has prob_s w_s (Q_s y_s)'; by y_s twice, (prob_s w_s'x) Q_s.
-        for (slots, data, index), factor in (
-            (self._mixed, cubic.Q @ v),
-            (self._within, cubic.weights @ v),
-        ):
-            values[slots] += data * factor[index]
-        return values
+        (w, of_y), (q, of_scenario) = self._mixed, self._within
+        terms = constant, w * (cubic.Q @ v)[of_y], q * (cubic.weights @ v)[of_scenario]
+        return np.asarray(np.bincount(self._slots, np.concatenate(terms)), dtype=float)
+
+
+def _halves(cubic: Cubic, v: Array) -> Array:
+    return np.bincount(cubic.owner, v * (cubic.Q @ v)) / 2
 
 
 def _union(rows: Index, cols: Index, n: int) -> tuple[sp.csc_array, Index]:

@@ -6,6 +6,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from dpme.master.region import Region
 from dpme.model.fields import Array
 from dpme.protocol import Outcome
 from dpme.protocol.context import Context, Stop
+
+End = Stop | Literal["infeasible", "unbounded"]
+"""What a solver's status means."""
 
 _ROW_TOLERANCE = 1e-9
 """As near as a projection would come."""
@@ -95,16 +99,16 @@ def _rounded(region: Region, x: Array) -> Array:
     return np.asarray(np.clip(np.where(first.integer, np.round(x), x), first.x_lo, first.x_hi))
 
 
-def infeasible(solver: str) -> InfeasibleError:
-    return InfeasibleError(
-        f"{solver} found the deterministic equivalent infeasible: no x in the first stage's set "
-        "has a feasible second stage in every scenario. Check the rows and bounds of both stages. "
-        + _UNCHECKED
-    )
-
-
-def unbounded(solver: str) -> UnboundedError:
-    return UnboundedError(
-        f"{solver} found the deterministic equivalent unbounded. "
-        "Check the signs of the costs, and give the variables finite bounds. " + _UNCHECKED
-    )
+def require_answer(solver: str, end: End) -> Stop:
+    if end == "infeasible":
+        raise InfeasibleError(
+            f"{solver} found the deterministic equivalent infeasible: no x in the first stage's "
+            "set has a feasible second stage in every scenario. Check the rows and bounds of both "
+            f"stages. {_UNCHECKED}"
+        )
+    if end == "unbounded":
+        raise UnboundedError(
+            f"{solver} found the deterministic equivalent unbounded. "
+            f"Check the signs of the costs, and give the variables finite bounds. {_UNCHECKED}"
+        )
+    return end

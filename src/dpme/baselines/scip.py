@@ -13,15 +13,17 @@ from scipy.sparse.csgraph import connected_components
 
 from dpme.baselines import equivalent
 from dpme.baselines.library import Library
-from dpme.baselines.progress import Progress, infeasible, unbounded
+from dpme.baselines.progress import End, Progress, require_answer
 from dpme.errors import SolverUnavailableError
 from dpme.model.cones import Cone
 from dpme.model.structure import ARRAY_FORM, CONES
 from dpme.protocol import Outcome
-from dpme.protocol.context import Context, Halt, Stop
+from dpme.protocol.context import Context, Halt
 
 _BYTES_PER_ENTRY = 1000
-_STOPS: dict[str, Stop] = {
+_ENDS: dict[str, End] = {
+    "infeasible": "infeasible",
+    "unbounded": "unbounded",
     "timelimit": "time_limit",
     "userinterrupt": "interrupted",
     "nodelimit": "iteration_limit",
@@ -51,12 +53,7 @@ class Scip(Library):
             # The METIS ordering in SCIP's Ipopt corrupts the heap on large models.
             (path := Path(folder, "ipopt.opt")).write_text("mumps_pivot_order 6\n")
             settings = {"nlpi/ipopt/optfile": str(path), "limits/gap": run.tol / 2}
-            settings |= {"numerics/feastol": 1e-7}
-            for name, value in (settings | dict(self.options)).items():
-                try:
-                    model.setParam(name, value)
-                except (LookupError, ValueError, TypeError):
-                    raise self._bad_option(name) from None
+            self._configure(model.setParam, settings | {"numerics/feastol": 1e-7})
             return _optimise(model, _Formulation(model, program, run).x, run)
 
 
@@ -177,11 +174,7 @@ def _optimise(model: Any, x: list[Any], run: Context) -> Outcome:
         model.setObjective(0.0)
         if (status := solve()) == "optimal":
             status = "unbounded"
-    if status == "infeasible":
-        raise infeasible("SCIP")
-    if status == "unbounded":
-        raise unbounded("SCIP")
+    stop = require_answer("SCIP", _ENDS.get(status, "finished"))
     v, bound = best() if model.getNSols() else None, model.getDualbound()
     bound = -np.inf if model.isInfinity(abs(bound)) else bound
-    stop = _STOPS.get(status, "finished")
     return progress.outcome(v, model.getNTotalNodes(), stop, f"SCIP: {status}.", bound)
