@@ -20,12 +20,12 @@ def _compose_equal_files_once(composed, monkeypatch) -> None:
     """Hydra takes most of the time of a plan, and most tests give it the same files."""
     compose = Configs._compose
 
-    def remembered(configs, choices):
+    def remembered(configs, **choices):
         files = [configs._folder / "config.yaml"]
         files += [configs._folder / group / f"{name}.yaml" for group, name in choices.items()]
         key = (*sorted(choices.items()), *(file.read_bytes() for file in files))
         if key not in composed:
-            composed[key] = compose(configs, choices)
+            composed[key] = compose(configs, **choices)
         return composed[key]
 
     monkeypatch.setattr(Configs, "_compose", remembered)

@@ -37,14 +37,14 @@ def run(overrides: Sequence[str], options: Sequence[str]) -> int:
 def show_choices() -> int:
     """Print each option of each config group with its keys, and then the other keys."""
     configs = Configs(_CONF)
-    base = configs.compose({})[0]
+    base = configs.compose()[0]
     shared = configs.shared_solver_keys()
     for group in GROUPS:
         print(f"{group}=")
         for option in configs.groups[group]:
             about, keys = descriptions.opening_comment(_CONF / group / f"{option}.yaml"), ""
             try:
-                node = configs.compose({group: option})[0][group]
+                node = configs.compose(**{group: option})[0][group]
             except ModelError as error:
                 node, about = {}, str(error)
             if group == "experiment":

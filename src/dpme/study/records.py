@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import json
 import math
 from dataclasses import asdict, dataclass, field
@@ -89,6 +90,26 @@ def read(key: str, seed: int) -> Record:
         path = store.record_file(key, seed)
         raise ModelError(f"{path} is missing or damaged. Run snakemake again to redo that run.")
     return record
+
+
+def history(key: str, seed: int) -> list[dict[str, float]]:
+    """Each row's finite numbers. A solver of the user's may also have recorded text."""
+    path = store.run_folder(key, seed) / "history.csv"
+    if not path.exists():
+        return []
+    with path.open(encoding="utf-8", newline="") as file:
+        return [
+            {name: value for name, text in row.items() if (value := finite(text)) is not None}
+            for row in csv.DictReader(file)
+        ]
+
+
+def finite(value: float | str | None) -> float | None:
+    try:
+        number = math.nan if value is None else float(value)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
 
 
 def _to_json(value: Any) -> Any:

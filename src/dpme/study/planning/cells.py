@@ -12,7 +12,7 @@ from dpme.study import records, store, targets
 from dpme.study.advice import in_study_terms
 from dpme.study.plan import PATH, Cell
 from dpme.study.planning import problem_sets
-from dpme.study.planning.configs import Config
+from dpme.study.planning.configs import Config, lookup
 from dpme.study.planning.fingerprint import Fingerprints
 from dpme.study.planning.sweep import Point
 from dpme.support.settings import require_count, require_positive
@@ -35,9 +35,9 @@ class CellMaker:
     def cells(self, experiment: str, points: Sequence[Point]) -> list[Cell]:
         swept = _swept_keys(points)
         cells: dict[tuple[str, str, str], Cell] = {}
-        names = problem_sets.short_names(filter(None, map(_path, points)))
+        names = problem_sets.short_names(point.path for point in points if point.path)
         for point in points:
-            cell = self._cell(experiment, point, swept, names.get(_path(point)))
+            cell = self._cell(experiment, point, swept, names.get(point.path))
             cells.setdefault((cell.family, cell.solver, cell.key), cell)
         return list(cells.values())
 
@@ -51,7 +51,7 @@ class CellMaker:
         with _blaming(f"instance={point.choices['instance']}"):
             self._try_instance(instance, is_built=not point.in_set)
             is_whole = name and not config["samples"]
-            optimum = problem_sets.known_optimum(_path(point)) if is_whole else None
+            optimum = problem_sets.known_optimum(point.path) if is_whole else None
         with _blaming(f"solver={point.choices['solver']}"):
             method, options = _split_solver(config["solver"])
             unavailable = self._try_method(method)
@@ -136,11 +136,6 @@ def _blaming(place: str) -> Iterator[None]:
         raise ModelError(f"{place}: {kind}{in_study_terms(str(error))}") from error
 
 
-def _path(point: Point) -> str:
-    path = point.config["instance"].get("path")
-    return path if isinstance(path, str) else ""
-
-
 def _swept_keys(points: Sequence[Point]) -> list[str]:
     """The keys that take several values and change the result."""
     values: dict[str, set[str]] = {}
@@ -155,21 +150,21 @@ def _swept_keys(points: Sequence[Point]) -> list[str]:
 
 
 def _check_limits(config: Config) -> None:
-    require_count("replications", config["replications"])
+    for key in "replications", "repeats", "threads", "batch_size":
+        require_count(key, config[key])
     if config["replications"] > _MOST_REPLICATIONS:
         raise ModelError(f"replications must be at most {_MOST_REPLICATIONS:,}.")
     require_count("first_seed", config["first_seed"], least=0)
-    require_count("repeats", config["repeats"])
-    require_count("threads", config["threads"])
-    require_positive("time_limit", config["time_limit"])
-    require_positive("grace", config["grace"], zero=True)
-    require_positive("solver.kb_per_scenario", config["solver"]["kb_per_scenario"], zero=True)
+    require_count("batches", config["batches"], least=2)
+    for key in "solved_gap", "time_limit":
+        require_positive(key, config[key])
+    for key in "instance_cache_gb", "grace", "solver.kb_per_scenario":
+        require_positive(key, lookup(config, key), zero=True)
+    for key in "retry", "gap_interval":
+        if not isinstance(config[key], bool):
+            raise ModelError(f"{key} is {config[key]!r}, but must be true or false.")
     if config["samples"] is not None:
         require_count("samples", config["samples"])
-    if not isinstance(config["gap_interval"], bool):
-        raise ModelError(f"gap_interval is {config['gap_interval']!r}, but must be true or false.")
-    require_count("batches", config["batches"], least=2)
-    require_count("batch_size", config["batch_size"])
     if config["memory_limit_gb"] is not None:
         require_positive("memory_limit_gb", config["memory_limit_gb"])
 

@@ -1,7 +1,7 @@
 """The files in conf/, composed by Hydra into plain data, and dotted keys into that data."""
 
 import re
-from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ class Configs:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._composed: dict[tuple[tuple[str, str], ...], tuple[Config, dict[str, str]]] = {}
+        self.compose = cache(self._compose)
         if not (folder / "config.yaml").is_file():
             raise ModelError(
                 f"{folder / 'config.yaml'} is missing. Go to a study's folder, or lay one out "
@@ -45,14 +45,8 @@ class Configs:
             for group in GROUPS
         }
 
-    def compose(self, choices: Mapping[str, str]) -> tuple[Config, dict[str, str]]:
+    def _compose(self, **choices: str) -> tuple[Config, dict[str, str]]:
         """The config, its interpolations unresolved, and the option taken from every group."""
-        key = tuple(sorted(choices.items()))
-        if key not in self._composed:
-            self._composed[key] = self._compose(choices)
-        return self._composed[key]
-
-    def _compose(self, choices: Mapping[str, str]) -> tuple[Config, dict[str, str]]:
         overrides = [f"{group}='{option}'" for group, option in choices.items()]
         try:
             with initialize_config_dir(str(self._folder.resolve()), version_base="1.3"):

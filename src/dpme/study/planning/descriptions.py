@@ -32,7 +32,8 @@ def of_experiment(
     """An experiment's own words hold only for the families that its own rules choose."""
     own = {v for rule in rules for o in rule.overrides if o.key == "instance" for v in o.values}
     title, description = str(node.get("title", name)), str(node.get("description", ""))
-    names = dict.fromkeys(map(_family, points))
+    # An instance that is read from a file goes by the file's name.
+    names = dict.fromkeys(Path(point.path).stem or point.choices["instance"] for point in points)
     if len(names) > _MOST_NAMES:
         names = dict.fromkeys(point.choices["instance"] for point in points)
     families = ", ".join(names)
@@ -42,10 +43,3 @@ def of_experiment(
         title = f"{families} ({name})"
         description = f"The rules of the experiment {name}, applied to {families}."
     return Experiment(name, title, description)
-
-
-def _family(point: Point) -> str:
-    """An instance that is read from a file goes by the file's name."""
-    path = point.config["instance"].get("path")
-    is_one_file = isinstance(path, str) and Path(path).stem
-    return is_one_file or point.choices["instance"]

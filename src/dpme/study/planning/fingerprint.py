@@ -4,6 +4,7 @@ import hashlib
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ class Fingerprints:
 
     def __init__(self) -> None:
         self._sources = Sources()
-        self._data: dict[str, list[str]] = {}
+        self._of_path = cache(_data_digests)
 
     def of_instance(self, config: Mapping[str, Any]) -> str:
         code = self._sources.digests(self._sources.of_instance(config))
@@ -46,11 +47,7 @@ class Fingerprints:
         """Hashes of the files that a setting names, if it is a path."""
         if isinstance(value, list):
             return [digest for item in value for digest in self._of_data(item)]
-        if not isinstance(value, str) or not value:
-            return []
-        if value not in self._data:
-            self._data[value] = [_file_digest(path) for path in _data_files(Path(value))]
-        return self._data[value]
+        return self._of_path(Path(value)) if isinstance(value, str) and value else []
 
 
 def of_report() -> str:
@@ -58,8 +55,8 @@ def of_report() -> str:
     return store.digest(sorted(_file_digest(path) for path in files))
 
 
-def _data_files(path: Path) -> list[Path]:
-    """A folder's files, or a file and its namesakes, and the SMPS files that either leads to."""
+def _data_digests(path: Path) -> list[str]:
+    """Of a folder's files, or a file and its namesakes, and the SMPS files that either leads to."""
     try:
         folder = path if path.is_dir() else path.parent
         files = sorted(folder.iterdir()) if path.exists() else []
@@ -76,7 +73,7 @@ def _data_files(path: Path) -> list[Path]:
         with suppress(ModelError):  # not SMPS, or the reader will say what is wrong
             smps = locate(path)
             found += [file for file in (smps.core, smps.time, smps.stoch) if file not in found]
-    return found
+    return [_file_digest(file) for file in found]
 
 
 def _file_digest(path: Path) -> str:

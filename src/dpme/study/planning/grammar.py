@@ -48,10 +48,6 @@ class Condition:
         return isinstance(value, int | float) and _ORDERS[self.relation](value, self.values[0])
 
 
-def parse_overrides(words: Sequence[str], groups: Groups) -> list[Override]:
-    return [_override(word, groups) for word in words]
-
-
 def parse_conditions(text: str, groups: Groups) -> list[Condition]:
     conditions = []
     for word in split_words(text):
@@ -61,7 +57,7 @@ def parse_conditions(text: str, groups: Groups) -> list[Condition]:
         key, relation, rest = match.groups()
         if key == "seed":
             raise ModelError(f"{word}: a condition cannot test the seed, but `set` can list seeds.")
-        values = _override(f"{key}={rest}", groups).values
+        values = parse_override(f"{key}={rest}", groups).values
         if relation != "=" and (len(values) != 1 or not isinstance(values[0], int | float)):
             raise ModelError(f"{word} must compare with one number.")
         conditions.append(Condition(key, relation, values))
@@ -88,7 +84,7 @@ def split_words(text: str) -> list[str]:
     return [word for word in words if word]
 
 
-def _override(word: str, groups: Groups) -> Override:
+def parse_override(word: str, groups: Groups) -> Override:
     try:
         parsed = OverridesParser.create().parse_overrides([word])[0]
     except HydraException as error:

@@ -13,11 +13,10 @@ from dpme.errors import ModelError
 from dpme.study.plan import Experiment, Plan
 from dpme.study.planning import descriptions, problem_sets
 from dpme.study.planning.cells import CellMaker
-from dpme.study.planning.configs import Config, Configs
-from dpme.study.planning.grammar import Override, parse_conditions, parse_overrides, split_words
+from dpme.study.planning.configs import Configs
+from dpme.study.planning.grammar import Override, parse_conditions, parse_override, split_words
 from dpme.study.planning.sweep import Point, Rule, expand, require_known
 from dpme.study.targets import suggestion
-from dpme.support.settings import require_positive
 
 _ONE_VALUE = (
     *("study", "name", "retry", "solved_gap", "instance_cache_gb", "replications", "first_seed"),
@@ -44,7 +43,6 @@ def make_plan(overrides: str | Sequence[str], folder: Path = _CONF) -> tuple[Pla
     swept, maker = sweep(words, folder), CellMaker()
     everywhere = [point for points in swept.points.values() for point in points]
     config = everywhere[0].config
-    _check_study(config)
     cells = [cell for name, points in swept.points.items() for cell in maker.cells(name, points)]
 
     def described(group: str) -> dict[str, str]:
@@ -74,7 +72,7 @@ def sweep(words: Sequence[str], folder: Path = _CONF) -> Sweep:
         if key in given and len(given[key].values) > 1:
             raise ModelError(f"{key} takes one value, and cannot be swept.")
     chosen = {"study": given.pop("study").values[0]} if "study" in given else {}
-    root, choices = configs.compose(chosen)
+    root, choices = configs.compose(**chosen)
     source = f"{folder}/study/{choices['study']}.yaml"
     listed = _listed_experiments(root["study"], source, configs)
     names = given.pop("experiment").values if "experiment" in given else list(listed)
@@ -82,7 +80,7 @@ def sweep(words: Sequence[str], folder: Path = _CONF) -> Sweep:
 
     experiments, points = [], {}
     for name in dict.fromkeys(names):
-        node = configs.compose({"experiment": name})[0]["experiment"]
+        node = configs.compose(experiment=name)[0]["experiment"]
         file = f"{folder}/experiment/{name}.yaml"
         _require_fields(node, file, ("title", "description", "rules"))
         own = _rules(node.get("rules"), file, configs)
@@ -111,7 +109,7 @@ def _listed_experiments(study: Any, source: str, configs: Configs) -> dict[str, 
 
 def _overrides(words: Sequence[str], configs: Configs) -> list[Override]:
     """`seed=3,7` is one list of seeds, not a sweep. It holds until a later rule counts seeds."""
-    overrides = parse_overrides(words, configs.groups)
+    overrides = [parse_override(word, configs.groups) for word in words]
     listed = [override for override in overrides if override.key in ("seed", "instance.seed")]
     counted = [o.key for o in overrides if o.key in ("replications", "first_seed")]
     if not listed:
@@ -151,13 +149,6 @@ def _require_fields(node: Any, source: str, fields: Sequence[str]) -> None:
     for name in node:
         if name not in fields:
             raise ModelError(f"{source}: there is no key {name}. {suggestion(str(name), fields)}")
-
-
-def _check_study(config: Config) -> None:
-    require_positive("solved_gap", config["solved_gap"])
-    require_positive("instance_cache_gb", config["instance_cache_gb"], zero=True)
-    if not isinstance(config["retry"], bool):
-        raise ModelError(f"retry is {config['retry']!r}, but must be true or false.")
 
 
 def _checked_name(name: Any) -> str:

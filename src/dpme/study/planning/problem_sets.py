@@ -1,7 +1,6 @@
 """`instance.path` as a folder of problems: its members, their short names and known optima."""
 
 import csv
-import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -13,6 +12,7 @@ from dpme.errors import ModelError
 from dpme.frontends.smps.files import locate
 from dpme.study.plan import PATH
 from dpme.study.planning.sweep import Point
+from dpme.study.records import finite
 from dpme.study.targets import TARGET
 
 OPTIMA = "optima.csv"
@@ -38,13 +38,12 @@ def expand(point: Point) -> Iterator[Point]:
 
 
 def _members(folder: Path, depth: int) -> list[Path]:
-    with suppress(ModelError):
-        locate(folder)
+    if _stoch_file(folder):
         return [folder]
     entries = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     files = {path: _kind(path) for path in entries if path.is_file()}
     lists = [path for path, kind in files.items() if kind == "smps"]
-    listed = {locate(path).stoch for path in lists if _is_readable(path)}
+    listed = set(map(_stoch_file, lists))
     found = lists + [p for p, kind in files.items() if kind.startswith("sto") and p not in listed]
     if not found and {"cor", "core", "tim", "time"} & set(files.values()):
         found = [folder]  # It is broken, and its runs will say how.
@@ -53,10 +52,10 @@ def _members(folder: Path, depth: int) -> list[Path]:
     return sorted(found + [member for members in inner for member in members])
 
 
-def _is_readable(path: Path) -> bool:
+def _stoch_file(path: Path) -> Path | None:
     with suppress(ModelError):
-        return bool(locate(path))
-    return False
+        return locate(path).stoch
+    return None
 
 
 def _kind(path: Path) -> str:
@@ -95,16 +94,11 @@ def _read_optima(file: Path) -> dict[str, float]:
             for line in (line for line in reader if line["optimum"].strip()):
                 if None in line:
                     raise ValueError("it has more fields than the first line has names")
-                name, value = _ENDING.sub("", line["name"].strip()), _number(line["optimum"])
+                name, given = _ENDING.sub("", line["name"].strip()), line["optimum"].strip()
+                if (value := finite(given)) is None:
+                    raise ValueError(f"the optimum {given!r} is not a finite number")
                 if optima.setdefault(name, value) != value:
                     raise ValueError(f"{name} has another optimum above")
         except (ValueError, csv.Error) as error:
             raise ModelError(f"{file}, line {max(reader.line_num, 1)}: {error}.") from None
     return optima
-
-
-def _number(text: str) -> float:
-    with suppress(ValueError):
-        if math.isfinite(value := float(text)):
-            return value
-    raise ValueError(f"the optimum {text.strip()!r} is not a finite number")

@@ -38,6 +38,12 @@ class Point:
     in_set: bool = False
     """Its instance is one of a folder's problems."""
 
+    @property
+    def path(self) -> str:
+        """The file that its instance is read from, if any."""
+        path = self.config["instance"].get("path")
+        return path if isinstance(path, str) else ""
+
 
 def expand(configs: Configs, rules: Sequence[Rule]) -> Iterator[Point]:
     everywhere: dict[str, Override] = {}
@@ -64,20 +70,15 @@ def require_known(rule: Rule, points: Sequence[Point], excused: Sequence[str] = 
     for key in keys:
         if key.partition(".")[0] in excused or key in ("study", "experiment"):
             continue
-        if rule.conditions and any(lookup(point.config, key) is not ABSENT for point in points):
+        # The key may exist, though a later rule has taken its place.
+        having = (point for point in points if lookup(point.config, key) is not ABSENT)
+        if any(rule.conditions or not _is_alias(key, [point]) for point in having):
             continue
         if key.startswith("schedule") and not any("schedule" in p.config for p in points):
             raise ModelError(f"{rule.source}: {key} has no effect, as no solver has a schedule.")
-        if not rule.conditions and any(_settable(point, key) for point in points):
-            continue
         known = {name for point in points for name, _ in flatten(point.config)}
         known = {name for name in known if "_target_" not in name and not _is_alias(name, points)}
         raise ModelError(f"{rule.source}: there is no key {key}. {_hint(key, known)}")
-
-
-def _settable(point: Point, key: str) -> bool:
-    """Whether the key exists, though a later rule may have taken its place."""
-    return lookup(point.config, key) is not ABSENT and not _is_alias(key, [point])
 
 
 def _is_alias(key: str, points: Sequence[Point]) -> bool:
@@ -116,7 +117,7 @@ def _apply(
     configs: Configs, overrides: Mapping[str, Override], values: Mapping[str, Any]
 ) -> tuple[dict[str, str], Config, dict[str, Any]]:
     applied = {key: value for key, value in values.items() if key in GROUPS}
-    composed, choices = configs.compose(applied)
+    composed, choices = configs.compose(**applied)
     config = copy.deepcopy({k: v for k, v in composed.items() if k not in ("study", "experiment")})
     if "${schedule" not in str(config["solver"]):
         del config["schedule"]
