@@ -28,7 +28,7 @@ def test_a_record_still_gives_its_row_of_runs_csv(project, version):
     plan, _ = make_plan("experiment=interdiction instance.scenarios=200 solver=global seed=1")
     text = (HERE / f"record_version_{version}.json").read_text()
     store.write(store.record_file(plan.cells[0].key, 1), text)
-    (now,) = csv.DictReader(runs_csv(results.collect(plan)).splitlines())
+    (now,) = csv.DictReader(runs_csv(results.collect(plan.cells)).splitlines())
     (kept,) = csv.DictReader((HERE / f"runs_version_{version}.csv").read_text().splitlines())
     assert [name for name in now if name in kept] == list(kept)
     # The gap was to another solver's run, and the folder's name follows the code.

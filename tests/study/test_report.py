@@ -54,7 +54,7 @@ def test_a_failure_is_counted_and_charged_the_time_limit():
 
 
 def test_the_profile_solves_only_runs_near_the_best():
-    rows = results.collect(plan_with(PAIR, one_failure))
+    rows = results.collect(plan_with(PAIR, one_failure).cells)
     instances = list(results.group(rows, lambda row: row.seed).values())
     assert figures.time_ratios(instances, 0.2) == {"accelerated": [1, 1], "dpme": [4, math.inf]}
     assert figures.time_ratios(instances, 0.01)["dpme"] == [math.inf, math.inf]
@@ -62,7 +62,7 @@ def test_the_profile_solves_only_runs_near_the_best():
 
 def test_the_best_of_a_maximisation_is_the_largest():
     plan = plan_with(PAIR, lambda cell, _: finished(8 if cell.solver == "dpme" else 10, sign=-1))
-    assert [row.gap for row in results.collect(plan)] == [0, 0, 0.2, 0.2]
+    assert [row.gap for row in results.collect(plan.cells)] == [0, 0, 0.2, 0.2]
 
 
 def test_a_solver_with_fewer_seeds_is_compared_on_those():
@@ -195,7 +195,7 @@ def test_a_convergence_line_is_the_median_of_every_seeds_true_gap():
         trail = [[seed, 100 + 10 * seed], [seed + 1, 100.5]]
         return finished(100 + seed, solver_seconds=seed + 2, trail=trail)
 
-    rows = results.collect(plan_with("experiment=single", outcome))
+    rows = results.collect(plan_with("experiment=single", outcome).cells)
     rows = [replace(row, best=100) for row in rows]
     assert curves.progress(rows[0]) == [(1, 0.1), (2, 0.005), (3, 0.01)]
     times, (low, middle, high) = curves.quantiles([*map(curves.progress, rows)])
@@ -222,7 +222,9 @@ def test_a_refusal_is_unsolved_in_the_profile_and_is_charged_no_time():
         return Record("unavailable", "Integers.") if cell.solver == "dpme" else late
 
     plan = plan_with(PAIR, outcome)
-    field = [row for runs in results.contenders(results.collect(plan), 1).values() for row in runs]
+    field = [
+        row for runs in results.contenders(results.collect(plan.cells), 1).values() for row in runs
+    ]
     (instances,) = figures._meetings(field)
     assert figures.time_ratios(instances, 1) == {
         "accelerated": [1, math.inf],
@@ -269,7 +271,7 @@ def test_a_time_curve_has_medians_and_sets_apart_a_point_with_fewer_seeds(monkey
     overrides = "study=r solver=accelerated,dpme instance.scenarios=10,20,30"
     plan = plan_with(overrides, lambda _, seed: finished(1, seconds=seed**4))
     monkeypatch.setattr(sweeps.Canvas, "finish", lambda canvas, *_: canvas._figure)
-    (figure,) = sweeps.draw("r", *[results.collect(plan)] * 2)
+    (figure,) = sweeps.draw("r", *[results.collect(plan.cells)] * 2)
     lines = [(line.get_mfc() == "white", list(line.get_ydata())) for line in figure.axes[0].lines]
     assert lines == [
         (False, [16, 16, 16]),

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import csv
 import json
 import logging
-import math
 import os
 import platform
 import re
@@ -57,7 +55,8 @@ def track(plan: Plan, cells: Sequence[Cell]) -> None:
     with FileLock(store.STORE / "tracking.lock"):
         try:
             client = _connect()
-            for name, rows in results.group(results.of_cells(cells), _experiment_of).items():
+            logged = results.collect(cells)
+            for name, rows in results.group(logged, lambda row: row.cell.experiment).items():
                 experiment = _experiment(client, store.experiment_name(plan.name, name))
                 for same in results.group(rows, lambda row: row.cell.instance_key).values():
                     known = _known_runs(client, experiment, same[0].cell.instance_key)
@@ -74,10 +73,6 @@ def track(plan: Plan, cells: Sequence[Cell]) -> None:
             raise DPMEError(
                 f"Cannot log to MLflow: {cause}\n{remedy}, and run again. No run is lost."
             ) from None
-
-
-def _experiment_of(row: Row) -> str:
-    return row.cell.experiment
 
 
 def _connect() -> MlflowClient:
@@ -164,7 +159,7 @@ def _log_run(client: MlflowClient, experiment: str, row: Row, tag: str, earlier:
     elif run.info.lifecycle_stage == "deleted":
         return
     # Another solver may since have found a better objective.
-    if (gap := _finite(row.gap)) is not None and run.data.metrics.get("gap") != gap:
+    if (gap := records.finite(row.gap)) is not None and run.data.metrics.get("gap") != gap:
         client.log_metric(run.info.run_id, "gap", gap)
     if _is_complete(run):
         return
@@ -172,7 +167,7 @@ def _log_run(client: MlflowClient, experiment: str, row: Row, tag: str, earlier:
     run_id, folder = run.info.run_id, store.run_folder(cell.key, seed)
     if LOGGED_TAG not in run.data.tags:
         params = [Param(name, text) for name, text in _parameters(row).items()]
-        client.log_batch(run_id, list(_metrics(record, folder / "history.csv")), params)
+        client.log_batch(run_id, list(_metrics(row)), params)
     for name in _ARTIFACTS:
         if (folder / name).exists():
             client.log_artifact(run_id, str(folder / name))
@@ -210,32 +205,21 @@ def _parameters(row: Row) -> dict[str, str]:
     return {_valid_key(name): str(value)[:_LONGEST_TEXT] for name, value in settings.items()}
 
 
-def _metrics(record: records.Record, history: Path) -> Iterator[Metric]:
+def _metrics(row: Row) -> Iterator[Metric]:
     """Final values, and one curve for each column of the history. Only finite numbers count."""
     from mlflow.entities import Metric
 
-    started = int(1000 * record.started)
+    record, started = row.record, int(1000 * row.record.started)
     for name in *records.METRICS, "scenarios":
-        if (value := _finite(getattr(record, name))) is not None:
+        if (value := records.finite(getattr(record, name))) is not None:
             yield Metric(name, value, started, 0)
     for step, (seconds, objective) in enumerate(record.trail, start=1):
         yield Metric("curve/true_objective", objective, started + int(1000 * seconds), step)
-    if not history.exists():
-        return
-    with history.open(encoding="utf-8", newline="") as file:
-        for step, row in enumerate(csv.DictReader(file), start=1):
-            moment = started + int(1000 * (_finite(row.get("seconds")) or 0))
-            for name, text in row.items():
-                if name != "iteration" and (value := _finite(text)) is not None:
-                    yield Metric(f"curve/{_valid_key(name)}", value, moment, step)
-
-
-def _finite(value: float | str | None) -> float | None:
-    try:
-        number = math.nan if value is None else float(value)
-    except ValueError:
-        return None
-    return number if math.isfinite(number) else None
+    for step, line in enumerate(records.history(row.cell.key, row.seed), start=1):
+        moment = started + int(1000 * line.get("seconds", 0))
+        for name, value in line.items():
+            if name != "iteration":
+                yield Metric(f"curve/{_valid_key(name)}", value, moment, step)
 
 
 def _valid_key(name: str) -> str:

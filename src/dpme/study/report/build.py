@@ -37,7 +37,7 @@ class _Section:
 
 def build_report(plan: Plan, plan_key: str) -> str:
     """Write the report, and return its findings for the terminal."""
-    rows = results.collect(plan)
+    rows = results.collect(plan.cells)
     sections = [_section(plan, experiment, rows) for experiment in plan.experiments]
     files: dict[str, str | bytes] = {}
     for section in sections:
@@ -62,7 +62,7 @@ def build_report(plan: Plan, plan_key: str) -> str:
 
 def _section(plan: Plan, experiment: Experiment, everything: Sequence[Row]) -> _Section:
     rows = [row for row in everything if row.cell.experiment == experiment.name]
-    found = findings.find(experiment, rows, plan.solved_gap)
+    sentences, standings = findings.find(experiment, rows, plan.solved_gap)
     made = [
         tables.summary(experiment, rows),
         published.comparison(experiment, rows),
@@ -72,8 +72,8 @@ def _section(plan: Plan, experiment: Experiment, everything: Sequence[Row]) -> _
     return _Section(
         experiment,
         families=list(dict.fromkeys(row.cell.family for row in rows)),
-        findings=found.sentences + published.sentences(rows),
-        standings=found.table,
+        findings=sentences + published.sentences(rows),
+        standings=standings,
         not_run=tables.not_run(rows),
         tables=[table for table in made if table],
         figures=figures.draw_all(experiment.name, rows, plan.solved_gap),
@@ -129,13 +129,9 @@ def _tally(rows: Sequence[Row]) -> str:
 def _facts(rows: Sequence[Row]) -> dict[str, str]:
     """How the runs were made. Runs that are reused may differ, so each value is listed."""
     seen: dict[str, dict[str, None]] = {}
-    for row in rows:
-        if row.attempted:
-            options = row.cell.options
-            limits = {
-                "threads per run": row.record.threads,
-                "time limit (s)": options["time_limit"],
-            }
-            for name, value in {**limits, **row.record.environment}.items():
-                seen.setdefault(name, {})[results.show(value)] = None
+    for row in results.attempted(rows):
+        record, options = row.record, row.cell.options
+        limits = {"threads per run": record.threads, "time limit (s)": options["time_limit"]}
+        for name, value in {**limits, **record.environment}.items():
+            seen.setdefault(name, {})[results.show(value)] = None
     return {name: "; ".join(values) for name, values in seen.items()}

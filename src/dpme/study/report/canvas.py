@@ -90,17 +90,10 @@ class Canvas:
     def panels(self, titles: Sequence[str], height: float = 2.5) -> list[Axes]:
         """Axes for the first twelve titles, with one vertical scale."""
         titles = titles[:_MOST_PANELS]
-        return self._grid(titles, 2 if len(titles) == 4 else min(3, len(titles)), height, "all")
+        return self.grid(titles, 2 if len(titles) == 4 else min(3, len(titles)), height, "all")
 
-    def rows_of_panels(self, titles: Sequence[str], across: int) -> list[Axes]:
-        """Each row has a vertical scale of its own."""
-        return self._grid(titles, across, 1.9, "row")
-
-    def side_by_side(self, count: int, height: float) -> list[Axes]:
-        """Untitled panels with one vertical scale."""
-        return self._grid([""] * count, count, height, "all")
-
-    def _grid(self, titles: Sequence[str], across: int, height: float, sharey: Any) -> list[Axes]:
+    def grid(self, titles: Sequence[str], across: int, height: float, sharey: Any) -> list[Axes]:
+        """`sharey` says which panels have one vertical scale: `all`, or those of a `row`."""
         self.across, down = across, math.ceil(len(titles) / across)
         self._figure.set_size_inches(_WIDTH, down * height + (0.9 if len(titles) == 1 else 0.3))
         axes = list(self._figure.subplots(down, across, sharey=sharey, squeeze=False).flat)

@@ -1,17 +1,15 @@
 """Figures of how runs went over time: the true gap, and the proved one."""
 
-import csv
-import math
 from collections.abc import Sequence
 from statistics import fmean
 
 import numpy as np
 
 from dpme.model.fields import Array
-from dpme.study import store
+from dpme.study import records
 from dpme.study.report import results
 from dpme.study.report.canvas import GAP_TITLE, Canvas, Figure, plain_log_ticks
-from dpme.study.report.formats import number
+from dpme.study.report.formats import GAP_FLOOR
 from dpme.study.report.results import LEAST_GAP, LEAST_SECONDS, Row
 
 _Points = list[tuple[float, float]]
@@ -42,7 +40,7 @@ def convergence(name: str, rows: Sequence[Row]) -> Figure | None:
         "The true gap of the point that a solver held at each time, scored after its run. A line "
         "is the median over all seeds, from when most of them have a feasible point until the last "
         "has ended, and a band spans the 10% to the 90% quantile. Long runs are scored at some of "
-        f"their points. Gaps below {number(LEAST_GAP, '.0e')} are drawn there.",
+        f"their points. {GAP_FLOOR}",
     )
 
 
@@ -70,7 +68,7 @@ def proofs(name: str, rows: Sequence[Row]) -> Figure | None:
     return canvas.finish(
         name,
         "The relative gap between the best point and the proved bound, with a line for each of "
-        f"up to {_MOST_SEEDS} seeds. Gaps below {number(LEAST_GAP, '.0e')} are drawn there.",
+        f"up to {_MOST_SEEDS} seeds. {GAP_FLOOR}",
     )
 
 
@@ -98,7 +96,7 @@ def quantiles(trails: Sequence[_Points]) -> tuple[Array, Array]:
 
 
 def _proved_gaps(row: Row) -> _Points:
-    lines = (line for line in _history(row) if math.isfinite(line.get("gap", math.inf)))
+    lines = (line for line in records.history(row.cell.key, row.seed) if "gap" in line)
     end = _point(row.record.seconds or 0.0, row.record.proved_gap or 0.0)
     return [*(_point(line["seconds"], line["gap"]) for line in lines), end]
 
@@ -113,26 +111,6 @@ def _hardest(rows: Sequence[Row]) -> list[list[Row]]:
 
     order = sorted(range(len(settings)), key=rank)[-_PANELS:]
     return [settings[index] for index in sorted(order) if rank(index)[0] == rank(order[-1])[0]]
-
-
-def _history(row: Row) -> list[dict[str, float]]:
-    """Each row's numbers. A solver of the user's may also have recorded text."""
-    path = store.run_folder(row.cell.key, row.seed) / "history.csv"
-    if not path.exists():
-        return []
-    wanted = ("seconds", "gap")
-    with path.open(encoding="utf-8", newline="") as file:
-        return [
-            {name: _number(line[name]) for name in wanted if line.get(name)}
-            for line in csv.DictReader(file)
-        ]
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
 
 
 def _point(seconds: float, gap: float) -> tuple[float, float]:

@@ -11,6 +11,8 @@ from dpme.study.report.canvas import GAP_TITLE, STYLE, Canvas, Figure, plain, pl
 from dpme.study.report.formats import number
 from dpme.study.report.results import LEAST_GAP, Row
 
+_Meetings = list[list[list[Row]]]
+
 _SAME_INSTANCES = "All the solvers in a panel were given all of its instances."
 
 
@@ -19,20 +21,16 @@ def draw_all(name: str, rows: Sequence[Row], solved_gap: float) -> list[Figure]:
     attempted = results.attempted(rows)
     field = [row for runs in results.contenders(rows, solved_gap).values() for row in runs]
     with matplotlib.rc_context(STYLE):
-        figures = [
-            *sweeps.draw(name, attempted, results.attempted(field)),
-            _gaps(f"{name}-gap", field),
-            _profiles(f"{name}-profile", field, solved_gap),
-            curves.convergence(f"{name}-convergence", field),
-            curves.proofs(f"{name}-proof", field),
-        ]
+        figures: list[Figure | None] = [*sweeps.draw(name, attempted, results.attempted(field))]
+        if meetings := _meetings(field):
+            figures.append(_gaps(f"{name}-gap", field, meetings))
+            figures.append(_profiles(f"{name}-profile", field, meetings, solved_gap))
+        figures.append(curves.convergence(f"{name}-convergence", field))
+        figures.append(curves.proofs(f"{name}-proof", field))
     return [figure for figure in figures if figure]
 
 
-def _gaps(name: str, rows: Sequence[Row]) -> Figure | None:
-    meetings = _meetings(rows)
-    if not meetings:
-        return None
+def _gaps(name: str, rows: Sequence[Row], meetings: _Meetings) -> Figure:
     canvas = Canvas(rows)
     variants = list(results.by_variant(rows))
     height = max(1.6, 0.6 + 0.22 * len(variants))
@@ -61,11 +59,8 @@ def _gaps(name: str, rows: Sequence[Row]) -> Figure | None:
     )
 
 
-def _profiles(name: str, rows: Sequence[Row], solved_gap: float) -> Figure | None:
+def _profiles(name: str, rows: Sequence[Row], meetings: _Meetings, solved_gap: float) -> Figure:
     """Dolan and Moré's performance profile."""
-    meetings = _meetings(rows)
-    if not meetings:
-        return None
     canvas = Canvas(rows)
     titles = [_meeting_title(instances) for instances in meetings]
     for panel, instances in zip(canvas.panels(titles), meetings, strict=False):
@@ -94,16 +89,14 @@ def time_ratios(instances: Sequence[Sequence[Row]], solved_gap: float) -> dict[s
     """Each solver's time over the best on each instance, or infinity if it did not solve it."""
     ratios: dict[str, list[float]] = {}
     for runs in instances:
-        solved = [row.is_solved(solved_gap) for row in runs]
-        times = [
-            r.charged_seconds if done else math.inf for r, done in zip(runs, solved, strict=True)
-        ]
-        for row, time, done in zip(runs, times, solved, strict=True):
-            ratios.setdefault(row.variant, []).append(time / min(times) if done else math.inf)
+        least = min((row.charged_seconds for row in runs if row.is_solved(solved_gap)), default=1)
+        for row in runs:
+            ratio = row.charged_seconds / least if row.is_solved(solved_gap) else math.inf
+            ratios.setdefault(row.variant, []).append(ratio)
     return ratios
 
 
-def _meetings(rows: Sequence[Row]) -> list[list[list[Row]]]:
+def _meetings(rows: Sequence[Row]) -> _Meetings:
     """For each set of solvers that met, their runs on each instance where they did."""
     meetings: dict[frozenset[str], list[list[Row]]] = {}
     for runs in results.group(rows, lambda row: row.instance).values():

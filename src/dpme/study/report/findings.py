@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from statistics import fmean, median
 from typing import Any
 
@@ -34,16 +33,13 @@ _NOTICEABLE = 1.1
 """Times within this ratio of each other are called about the same."""
 
 
-@dataclass(frozen=True)
-class Findings:
-    sentences: list[str]
-    table: Table | None
-
-
-def find(experiment: Experiment, rows: Sequence[Row], solved_gap: float) -> Findings:
+def find(
+    experiment: Experiment, rows: Sequence[Row], solved_gap: float
+) -> tuple[list[str], Table | None]:
+    """The findings as sentences, and as a table."""
     field = results.entrants(rows)
     if not field:
-        return Findings(["No solver ran."], None)
+        return ["No solver ran."], None
     fastest = _fastest(field)
     lines = [_line(name, field, fastest, solved_gap) for name in field]
     shown = {key for line in lines for key, value in line.items() if value is not None}
@@ -62,7 +58,7 @@ def find(experiment: Experiment, rows: Sequence[Row], solved_gap: float) -> Find
         sentences = [_quality(field, solved_gap), _speed(field, fastest)]
     sentences += [_unconverged(field), _proofs(field), _intervals(field), _repeats(rows)]
     sentences += [_beaten(rows, solved_gap), _settings(field, solved_gap)]
-    return Findings([sentence for sentence in sentences if sentence], table)
+    return [sentence for sentence in sentences if sentence], table
 
 
 def _line(

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dpme.study.report.results import show
+from dpme.study.report.results import LEAST_GAP, show
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,9 @@ def number(value: float, style: str) -> str:
     if style.endswith("e"):
         return re.sub(r"e\+?(-?)0?", r"e\1", format(value, style)) if value else "0"
     return format(value, style)
+
+
+GAP_FLOOR = f"Gaps below {number(LEAST_GAP, '.0e')} are drawn there."
 
 
 def _csv_cell(value: Any) -> Any:

@@ -11,7 +11,7 @@ from statistics import fmean, geometric_mean
 from typing import Any, TypeVar
 
 from dpme.study import records
-from dpme.study.plan import PATH, SCENARIOS, Cell, Plan, shapes_instance
+from dpme.study.plan import PATH, SCENARIOS, Cell, shapes_instance
 from dpme.study.records import Record
 
 LEAST_GAP, LEAST_SECONDS = 1e-9, 1e-4
@@ -127,11 +127,7 @@ class Row:
         return ", ".join(_settings({k: v for k, v in self.cell.axes.items() if shapes_instance(k)}))
 
 
-def collect(plan: Plan) -> list[Row]:
-    return of_cells(plan.cells)
-
-
-def of_cells(cells: Iterable[Cell]) -> list[Row]:
+def collect(cells: Iterable[Cell]) -> list[Row]:
     found = [
         (
             cell,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dpme.study import records, store
+from dpme.study import store
 from dpme.study.plan import PATH, SCENARIOS
 from dpme.study.report import results
 from dpme.study.report.formats import csv_text
@@ -27,29 +27,24 @@ def runs_csv(rows: Sequence[Row]) -> str:
 
 
 def _run_line(row: Row) -> dict[str, Any]:
+    """A column that is named like a field of the cell or of the record takes its value."""
     cell, record = row.cell, row.record
     return {
+        **vars(cell),
         **cell.axes,
+        **vars(record),
+        **record.environment,
         PATH: cell.instance.get("path"),
-        **{name: getattr(record, name) for name in (*records.METRICS, "status", "reason", "tol")},
-        "experiment": cell.experiment,
-        "family": cell.family,
         "scenarios": row.scenarios,
         "sigma": cell.instance.get("sigma"),
         "eta": cell.axes.get(ETA),
         "seed": row.seed,
-        "solver": cell.solver,
         "gap": row.gap,
-        "problem": cell.problem,
-        "optimum": cell.optimum,
         "solver_seconds_min": min(record.timings, default=None),
         "solver_seconds_max": max(record.timings, default=None),
         "repeats": len(record.timings) or None,
         "why_stalled": row.why_stalled,
-        "uncommitted": record.environment.get("uncommitted"),
-        "threads": record.threads,
         "time_limit": cell.options["time_limit"],
         "folder": None if cell.excuse else store.run_folder(cell.key, row.seed).as_posix(),
-        "commit": record.environment.get("commit"),
         "format_version": FORMAT_VERSION,
     }

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from dpme.study.plan import PATH, SCENARIOS, shapes_instance
 from dpme.study.report import results
 from dpme.study.report.canvas import GAP_TITLE, Canvas, Figure, plain, plain_log_ticks, value_ticks
-from dpme.study.report.formats import number
+from dpme.study.report.formats import GAP_FLOOR
 from dpme.study.report.results import ETA, LEAST_GAP, Row
 
 _TITLES = {SCENARIOS: "Scenarios S", ETA: "Sample growth η (scenarios per outer round)"}
@@ -23,7 +23,6 @@ _MARGIN = 1.3
 _STEMS = {SCENARIOS: "time", ETA: "eta", PATH: "problems"}
 _QUANTILES, _MOST_NAMES = (0.1, 0.5, 0.9), 60
 _LATE = "failed or out of time"
-_FLOOR = f"Gaps below {number(LEAST_GAP, '.0e')} are drawn there."
 _WIDE_RANGE = 5
 """Values that span this ratio get a logarithmic axis."""
 
@@ -62,7 +61,7 @@ def draw(name: str, rows: Sequence[Row], contenders: Sequence[Row]) -> Iterator[
         runs, keys = (contenders, of_instance) if key in of_instance else (rows, list(swept))
         measures = [_TIME, *gap, *([_OBJECTIVE] if key in of_instance else [])]
         if not _is_numeric(values):
-            yield _by_name(stem, contenders if key in of_instance else rows, key, [_TIME, *gap])
+            yield _by_name(stem, runs, key, [_TIME, *gap])
         elif key == SCENARIOS:
             yield _figure(stem, runs, key, keys, [_TIME])
         elif len(_panels(runs, key, keys)) <= _ACROSS:
@@ -76,7 +75,8 @@ def _by_name(name: str, rows: Sequence[Row], key: str, measures: Sequence[_Measu
     canvas, having = Canvas(rows), [row for row in rows if key in row.cell.axes]
     names = [results.show(value) for value in _values(rows, key)][:_MOST_NAMES]
     lines = _lines(having, key)
-    panels = canvas.side_by_side(len(measures), 0.8 + len(names) * max(0.2, 0.06 * len(lines)))
+    height = 0.8 + len(names) * max(0.2, 0.06 * len(lines))
+    panels = canvas.grid([""] * len(measures), len(measures), height, "all")
     for panel, measure in zip(panels, measures, strict=True):
         panel.set(xscale="log", ylim=(len(names) - 0.5, -0.5), xlabel=measure.title)
         for index, (label, runs) in enumerate(lines.items()):
@@ -98,7 +98,7 @@ def _by_name(name: str, rows: Sequence[Row], key: str, measures: Sequence[_Measu
     plain_log_ticks(panels[0].xaxis, sparse=True)
     caption = (
         f"Medians over the runs with each {results.symbol(key)}, with a bar from the 10% to the "
-        f"90% quantile. A solver that refused has no marker. {_FLOOR * (_GAP in measures)}"
+        f"90% quantile. A solver that refused has no marker. {GAP_FLOOR * (_GAP in measures)}"
     )
     is_cut = len(names) < len(_values(rows, key))
     return canvas.finish(name, caption + f" The first {_MOST_NAMES} are shown." * is_cut)
@@ -118,7 +118,7 @@ def _figure(
     if len(measures) == 1:
         grid = canvas.panels(titles, height=2.5 if len(panels) <= _ACROSS else 1.9)
     else:
-        grid = canvas.rows_of_panels(titles, across=len(panels))
+        grid = canvas.grid(titles, len(panels), 1.9, "row")
     notes: dict[str, None] = {}
     for panel, (measure, same) in zip(
         grid, itertools.product(measures, panels.values()), strict=False
@@ -130,6 +130,7 @@ def _figure(
         elif measure is _TIME:
             times = results.finite(rows, measure.of)
             panel.set_ylim(min(times) / _MARGIN, max(times) * _MARGIN)
+            plain_log_ticks(panel.yaxis)
         else:
             panel.ticklabel_format(axis="y", useOffset=False)
         if min(values) > 0 and max(values) >= _WIDE_RANGE * min(values):
@@ -137,15 +138,12 @@ def _figure(
         value_ticks(panel.xaxis, values, 13 / canvas.across)
         for label, runs in _lines(same, key).items():
             notes |= dict.fromkeys(_line(panel, runs, key, measure, canvas.look(label)))
-    for panel, (measure, _) in zip(grid, itertools.product(measures, panels), strict=False):
-        if measure is _TIME:
-            plain_log_ticks(panel.yaxis)
     canvas.label(_TITLES.get(key, plain(key)), *(measure.title for measure in measures))
     caption = [
         f"Median {results.listed([measure.name for measure in measures])} over the seeds, "
         "with a band from the 10% to the 90% quantile.",
         *notes,
-        *([_FLOOR] if _GAP in measures else []),
+        *([GAP_FLOOR] if _GAP in measures else []),
         *([f"The first {len(grid)} of {len(panels)} panels."] if len(grid) < len(panels) else []),
     ]
     return canvas.finish(name, " ".join(caption))
