@@ -44,6 +44,7 @@ def diagnosis(error: BaseException) -> tuple[Exit, str]:
         (ModelError, Exit.BAD_INPUT),
         (SolverUnavailableError, Exit.UNAVAILABLE),
         (DPMEError, Exit.INTERNAL_ERROR),
+        (OSError, Exit.BAD_INPUT),
     ):
         if isinstance(error, kind):
             return code, str(error)
@@ -51,8 +52,6 @@ def diagnosis(error: BaseException) -> tuple[Exit, str]:
         return Exit.INTERRUPTED, "Interrupted."
     if isinstance(error, MemoryError):
         return Exit.BAD_INPUT, "Out of memory. Use fewer scenarios, or a larger machine."
-    if isinstance(error, OSError):
-        return Exit.BAD_INPUT, str(error)
     return Exit.INTERNAL_ERROR, (
         f"Unexpected {type(error).__name__}: {error}. This is a bug in dpme; "
         "set PYTHONDEVMODE=1 for the traceback."

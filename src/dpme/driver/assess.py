@@ -84,15 +84,13 @@ def assess(
             "Not every optimum is proved. The bounds put the VSS between {} and {}, and the EVPI "
             "between {} and {}.".format(*map(summary.number, (*vss_range, *evpi_range)))
         )
-    objectives = (model.sign * cost for cost in (best.cost, mean.cost, plan, seen.cost))
-    stochastic, mean_value, mean_plan, wait_and_see = objectives
     return Assessment(
         vss=vss,
         evpi=evpi,
-        stochastic=stochastic,
-        mean_value=mean_value,
-        mean_plan=mean_plan,
-        wait_and_see=wait_and_see,
+        stochastic=model.sign * best.cost,
+        mean_value=model.sign * mean.cost,
+        mean_plan=model.sign * plan,
+        wait_and_see=model.sign * seen.cost,
         x=best.x,
         mean_x=mean.x,
         vss_range=vss_range,
@@ -119,8 +117,8 @@ def _require_meaning(lowered: Lowered) -> None:
         )
 
 
-def _solved(problem: LoweredArrays, how: SolveOptions, x0: Array | None = None) -> _Optimum:
-    result, sign = how.solve(problem, x0), problem.model.sign
+def _solved(problem: LoweredArrays, how: SolveOptions) -> _Optimum:
+    result, sign = how.solve(problem), problem.model.sign
     return _Optimum(
         sign * result.objective, sign * result.bound, result.x, result.gap <= tolerances.PROOF
     )

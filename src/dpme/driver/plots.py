@@ -42,12 +42,8 @@ def progress(
         times = np.append(history["seconds"], seconds)[np.isfinite(values)]
         if len(values := values[np.isfinite(values)]):
             label = f"{name} {number(end)}"
-            style = {
-                "marker": "o",
-                "markevery": [-1],
-                "linestyle": "-" if colour == _BLUE else "--",
-            }
-            ax.step(times, values, where="post", color=colour, label=label, **style)  # type: ignore[arg-type]
+            line = "o-" if colour == _BLUE else "o--"
+            ax.step(times, values, line, where="post", color=colour, label=label, markevery=[-1])
             shown.append(values)
             late.append(values[int(_EARLY * len(values)) :])
     if shown:
