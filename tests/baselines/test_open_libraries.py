@@ -158,6 +158,19 @@ def test_what_a_library_cannot_take_is_refused_by_name(method, without, integer,
         dpme.solve(problem, method)
 
 
+@pytest.mark.parametrize("method", ["highs", "scip"])
+def test_no_bound_is_claimed_from_an_unfinished_test_of_feasibility(method):
+    """The last entry of x is unbounded, and the rest is a market split problem, which is hard."""
+    A = np.random.default_rng(0).integers(0, 100, (6, 51))
+    A[:, -1] = 0
+    b, is_binary = A.sum(axis=1) // 2, np.arange(51) < 50
+    x_hi = np.where(is_binary, 1, np.inf)
+    first = dpme.FirstStage(is_binary - 1.0, A, b, b, x_lo=0, x_hi=x_hi, integer=is_binary)
+    problem = dpme.BilinearProblem(first, dpme.Scenarios(q=[1], W=[[1]], h_lo=[[1], [2]]))
+    result = dpme.solve(problem, method, time_limit=0.5)
+    assert (result.status, result.claimed_bound) == ("time_limit", -math.inf)
+
+
 @pytest.mark.parametrize("library", [Highs, Clarabel, Scip])
 def test_an_unknown_option_is_named(library):
     with pytest.raises(dpme.ModelError, match="no option pivots"):

@@ -91,7 +91,8 @@ def _optimise(highs: Any, program: equivalent.Equivalent, run: Context) -> Outco
     for interrupt in highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt:
         interrupt.subscribe(poll)
     status = solve()
-    if status == "kUnboundedOrInfeasible":  # Only feasibility tells the two apart.
+    has_no_optimum = status == "kUnboundedOrInfeasible"
+    if has_no_optimum:  # Only feasibility tells the two apart.
         _load(highs, program, 0.0)
         if (status := solve()) == "kOptimal":
             status = "kUnbounded"
@@ -102,7 +103,7 @@ def _optimise(highs: Any, program: equivalent.Equivalent, run: Context) -> Outco
     if v is not None:
         progress.record(v, info.objective_function_value / scale)
     bound = info.objective_function_value if status == "kOptimal" else -np.inf
-    if program.integer.any() and info.valid:
+    if program.integer.any() and info.valid and not has_no_optimum:
         bound = info.mip_dual_bound
     counts = info.simplex_iteration_count, info.ipm_iteration_count, info.qp_iteration_count
     message = f"HiGHS: {highs.modelStatusToString(highs.getModelStatus())}."

@@ -169,12 +169,13 @@ def _optimise(model: Any, x: list[Any], run: Context) -> Outcome:
 
     model.attachEventHandlerCallback(follow, [SCIP_EVENTTYPE.BESTSOLFOUND])
     status = solve()
-    if status == "inforunbd":  # Only feasibility tells the two apart.
+    has_no_optimum = status == "inforunbd"
+    if has_no_optimum:  # Only feasibility tells the two apart.
         model.freeTransform()
         model.setObjective(0.0)
         if (status := solve()) == "optimal":
             status = "unbounded"
     stop = require_answer("SCIP", _ENDS.get(status, "finished"))
     v, bound = best() if model.getNSols() else None, model.getDualbound()
-    bound = -np.inf if model.isInfinity(abs(bound)) else bound
+    bound = -np.inf if has_no_optimum or model.isInfinity(abs(bound)) else bound
     return progress.outcome(v, model.getNTotalNodes(), stop, f"SCIP: {status}.", bound)
