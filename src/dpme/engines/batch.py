@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from dpme.model.cones import Cone
 from dpme.model.fields import Array, Index, Mask
+from dpme.model.matvec import product, symmetric_product
 
 _DATA = ("c", "a", "h", "lo", "hi", "row_lo", "row_hi")
 
@@ -106,6 +107,21 @@ class Batch:
         equal = row_bounds[0] == row_bounds[1]
         pattern = Pattern(a_rows, a_cols, h_rows, h_cols, lo, hi, row_lo, row_hi, equal, cones)
         return cls(pattern, 1, *(part[:, None] for part in (c, A[2], H[2][upper], *limits)))
+
+    def activity(self, v: Array) -> Array:
+        """A v."""
+        p = self.pattern
+        return product(p.a_rows, p.a_cols, self.a, v, p.m)
+
+    def curved(self, v: Array) -> Array:
+        """H v."""
+        return symmetric_product(self.pattern.h_rows, self.pattern.h_cols, self.h, v)
+
+    def priced(self, v: Array, dual: Array) -> tuple[Array, Array]:
+        """The objectives, and the reduced costs c + H v - A'dual."""
+        p, curved = self.pattern, self.curved(v) if len(self.h) else 0.0
+        reduced = self.c + curved - product(p.a_cols, p.a_rows, self.a, dual, p.n)
+        return ((self.c + curved / 2) * v).sum(axis=0), reduced
 
     def take(self, index: Index) -> Batch:
         varying = {name: getattr(self, name) for name in _DATA}

@@ -14,10 +14,11 @@ import numpy as np
 
 from dpme import tolerances
 from dpme.engines.batch import Batch, Engine, Solution
-from dpme.engines.conic_form import sums
 from dpme.engines.highs_integer import Scales
 from dpme.engines.rescue import Unsolvable, solve_all
 from dpme.model.fields import Array, Index, Mask
+from dpme.model.matvec import sums
+from dpme.model.ranges import rounded
 
 _LEAST_SIZE = 1e-2
 """A smaller scaled objective is measured against this."""
@@ -66,8 +67,7 @@ class Branching:
 
         self.best, self.value = Solution.empty(batch), np.full(count, np.inf)
         ends = (np.broadcast_to(end, (p.n, count))[self._integer] for end in (batch.lo, batch.hi))
-        lo, hi = (end * self._unit for end in ends)
-        lo, hi = np.ceil(lo - tolerances.NEAR_INTEGER), np.floor(hi + tolerances.NEAR_INTEGER)
+        lo, hi = rounded(next(ends) * self._unit, next(ends) * self._unit, True)
         roots = _Nodes(np.arange(count), lo, hi, np.full(count, -np.inf), np.zeros(count, np.intp))
         self._open = roots[np.flatnonzero((lo <= hi).all(axis=0))]
         self._closed = np.full(count, np.inf)  # the least bound of each program's closed nodes
@@ -186,9 +186,7 @@ class Branching:
 
 def value_and_gap(batch: Batch, v: Array, dual: Array, integer: Mask) -> tuple[Array, Array]:
     """The objective, and how far it is above the dual's value at these multipliers."""
-    p, curved = batch.pattern, _curved(batch, v)
-    reduced = batch.c + curved - sums(p.a_cols, batch.a * dual[p.a_rows], p.n)
-    activity = sums(p.a_rows, batch.a * v[p.a_cols], p.m)
+    value, reduced = batch.priced(v, dual)
 
     def slackness(price: Array, at: Array, lo: Array, hi: Array, is_real: Mask | bool) -> Array:
         slack, far = at - np.where(price > 0, lo, hi), tolerances.REACH * (1 + np.abs(at))
@@ -197,14 +195,13 @@ def value_and_gap(batch: Batch, v: Array, dual: Array, integer: Mask) -> tuple[A
 
     # A binary in a big-M row has a tiny unit, so its bound is distant, and yet it counts.
     gap = slackness(reduced, v, batch.lo, batch.hi, integer[:, None])
-    gap += slackness(dual, activity, batch.row_lo, batch.row_hi, False)
-    return ((batch.c + curved / 2) * v).sum(axis=0), np.maximum(gap, 0)
+    gap += slackness(dual, batch.activity(v), batch.row_lo, batch.row_hi, False)
+    return value, np.maximum(gap, 0)
 
 
 def _without(batch: Batch, is_fixed: Mask, fixed: Array) -> tuple[Batch, Array]:
     """The programs in which the fixed variables touch nothing, and what those cost."""
-    p, curved = batch.pattern, _curved(batch, fixed)
-    shift = sums(p.a_rows, batch.a * fixed[p.a_cols], p.m)
+    p, curved, shift = batch.pattern, batch.curved(fixed), batch.activity(fixed)
     rest = replace(
         batch,
         c=np.where(is_fixed, 0, batch.c + curved),
@@ -216,10 +213,3 @@ def _without(batch: Batch, is_fixed: Mask, fixed: Array) -> tuple[Batch, Array]:
         row_hi=batch.row_hi - shift,
     )
     return rest, ((batch.c + curved / 2) * fixed).sum(axis=0)
-
-
-def _curved(batch: Batch, v: Array) -> Array:
-    """H v."""
-    p, is_off = batch.pattern, (batch.pattern.h_rows != batch.pattern.h_cols)[:, None]
-    upper = sums(p.h_rows, batch.h * v[p.h_cols], p.n)
-    return upper + sums(p.h_cols, batch.h * v[p.h_rows] * is_off, p.n)

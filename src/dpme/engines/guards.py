@@ -11,8 +11,8 @@ import numpy as np
 from dpme import tolerances
 from dpme.engines.batch import Batch, Engine, Solution
 from dpme.model.cones import cone_rows
-from dpme.model.fields import Array, Mask
-from dpme.model.matvec import stack, sums, symmetric_product
+from dpme.model.fields import Mask
+from dpme.model.matvec import stack
 
 _FAR = 1e3
 """A bound this many times as far out as any that forces a variable from 0 is left out at first."""
@@ -40,7 +40,7 @@ class NearBoundsFirst:
         if not near:
             return self._engine.solve(batch)
         solution = self._engine.solve(replace(batch, **near))
-        values = np.vstack([solution.v, _activity(batch, solution.v)[0]])
+        values = np.vstack([solution.v, batch.activity(solution.v)])
         lo, hi = stack(batch.lo, batch.row_lo), stack(batch.hi, batch.row_hi)
         breaks = ((values < lo) & (lo < -far)) | ((values > hi) & (hi > far))
         if len(again := np.flatnonzero(~solution.solved | breaks.any(axis=0))):
@@ -62,27 +62,18 @@ class Checked:
 
 
 def _is_accurate(batch: Batch, solution: Solution) -> Mask:
-    p, v, dual = batch.pattern, solution.v, solution.dual
-    activity, terms = _activity(batch, v)
-    curved = symmetric_product(p.h_rows, p.h_cols, batch.h, v)
-    reduced = batch.c + curved - sums(p.a_cols, batch.a * dual[p.a_rows], p.n)
-
-    linear = p.n + p.m - cone_rows(p.cones)
-    values, prices = np.vstack([v, activity])[:linear], np.vstack([reduced, dual])[:linear]
-    size = 1 + np.vstack([np.abs(v), terms])[:linear]
-    lo, hi = stack(batch.lo, batch.row_lo)[:linear], stack(batch.hi, batch.row_hi)[:linear]
-    feasible = (np.maximum(lo - values, values - hi) <= tolerances.ENGINE_FEASIBLE * size).all(
-        axis=0
-    )
-    slack = np.abs(np.where(prices > 0, values - lo, hi - values))
-    gap = (np.abs(prices) * np.minimum(slack, size)).sum(axis=0)
-    objective = np.abs(((batch.c + curved / 2) * v).sum(axis=0))
-    objective += _CANCELLATION * np.abs(batch.c * v).sum(axis=0)
-    return np.asarray(feasible & (gap <= _OPTIMAL * (1 + objective)))
-
-
-def _activity(batch: Batch, v: Array) -> tuple[Array, Array]:
-    """A v, and the sum of the sizes of each row's terms."""
-    p = batch.pattern
-    products = batch.a * v[p.a_cols]
-    return sums(p.a_rows, products, p.m), sums(p.a_rows, np.abs(products), p.m)
+    v, dual, linear = solution.v, solution.dual, batch.pattern.m - cone_rows(batch.pattern.cones)
+    objective, reduced = batch.priced(v, dual)
+    terms = replace(batch, a=np.abs(batch.a)).activity(np.abs(v))
+    of_rows = batch.activity(v), terms, dual, batch.row_lo, batch.row_hi
+    is_feasible, gap = np.ones(batch.count, dtype=bool), 0.0
+    for values, size, prices, lo, hi in (
+        (v, np.abs(v), reduced, batch.lo, batch.hi),
+        (part[:linear] for part in of_rows),
+    ):
+        below, above, size = lo - values, values - hi, 1 + size
+        is_feasible &= (np.maximum(below, above) <= tolerances.ENGINE_FEASIBLE * size).all(axis=0)
+        slack = np.abs(np.where(prices > 0, below, above))
+        gap += (np.abs(prices) * np.minimum(slack, size)).sum(axis=0)
+    objective = np.abs(objective) + _CANCELLATION * np.abs(batch.c * v).sum(axis=0)
+    return np.asarray(is_feasible & (gap <= _OPTIMAL * (1 + objective)))

@@ -51,20 +51,17 @@ def _scenarios(model: Model) -> Second:
 
 def _ranges(context: Context, program: Program, function: Function) -> Box | None:
     """None if X is empty, which the solve will report."""
-    lo, hi = context.region.first.x_lo.copy(), context.region.first.x_hi.copy()
-    for j in function.entries[:, None]:
-        if not np.isfinite(lo[j]):
-            lo[j] = program.least(j, np.ones(1))
-        if not np.isfinite(hi[j]):
-            hi[j] = -program.least(j, -np.ones(1))
-        if lo[j] == np.inf or hi[j] == -np.inf:
-            return None
-        if np.isinf(hi[j] - lo[j]):
-            raise ModelError(
-                f"{context.model.names.of('x', int(j[0]))} is in the nonconvex term "
-                f"{function.text_with(int(j[0]))}, so it needs a finite range, but the first stage "
-                f"gives it no {'upper' if np.isinf(hi[j]) else 'lower'} bound. Add one."
-            )
+    first, entries = context.region.first, function.entries
+    is_open = np.isinf(first.x_hi - first.x_lo)[entries]
+    lo, hi = program.ranges(entries[is_open], first.x_lo, first.x_hi)
+    if (lo == np.inf).any():
+        return None
+    for j in entries[np.isinf(hi - lo)[entries]]:
+        raise ModelError(
+            f"{context.model.names.of('x', int(j))} is in the nonconvex term "
+            f"{function.text_with(int(j))}, so it needs a finite range, but the first stage "
+            f"gives it no {'upper' if np.isinf(hi[j]) else 'lower'} bound. Add one."
+        )
     return lo, hi
 
 

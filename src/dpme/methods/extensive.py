@@ -75,7 +75,9 @@ def solve_extensive(context: Context) -> Evidence | None:
             if evidence is not None:
                 return evidence
         context.check_time()
-        require_attainable(context)  # It tells an infeasible limit sooner than a library does.
+        # These tell an empty X, or a limit that cannot be met, sooner than a library does.
+        context.region.project(context.x0)
+        require_attainable(context)
     context.listener.say("the bundle method, as no solver took the whole problem")
     return None
 
@@ -119,7 +121,7 @@ def reason_to_sweep(context: Context, second: Second) -> str:
     facts = context.recourse.facts
     if facts.structure.has(Feature.LINKS):
         return ""  # A sweep would take all scenarios at once too.
-    if facts.is_engine_chosen:
+    if facts.asked_engine != "auto":
         return "an engine was named"
     is_alone = _suits_one_rank(context, _MOST_FOR_ONE_RANK)
     if not (is_alone or can_be_spread(context.region.first, second)):

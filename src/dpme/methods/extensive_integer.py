@@ -58,7 +58,7 @@ def _run(attempt: Attempt) -> None:
         return
     read, is_small = entries_read(second), facts.count * facts.entries <= _MOST_ENTRIES
     choices = np.log2(np.maximum(first.x_hi - first.x_lo, 0) + 1)[read].sum()
-    is_plain = not (facts.is_engine_chosen or context.structure.has(*CONES, *QUADRATIC))
+    is_plain = facts.asked_engine == "auto" and not context.structure.has(*CONES, *QUADRATIC)
     if second.integer is None:
         is_hard = first.integer.sum() >= max(facts.count, _FEWEST_INTEGERS)
         if is_plain and is_small and is_hard and not attempt.must_prove:

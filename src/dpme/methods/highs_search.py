@@ -60,5 +60,4 @@ def record(context: Context, x: Array | None, value: float, bound: float, nodes:
     """A row of the history, with the columns of the tree's."""
     size = abs(value + context.model.offset)
     gap = max(value - bound, 0) / size if 0 < size < math.inf else math.inf
-    columns = {"gamma": 0.0, "scenarios": context.recourse.facts.count, "bound": bound}
-    context.record(x, value, **columns, gap=gap, nodes=nodes)
+    context.record_exact(x, value, bound=bound, gap=gap, nodes=nodes)

@@ -15,7 +15,6 @@ from dpme.methods.multistart import MULTISTART
 from dpme.methods.route import Attempt, Route
 from dpme.methods.tree.incumbents import Incumbents
 from dpme.model import blocks
-from dpme.model.canonical import Second
 from dpme.model.fields import Array
 from dpme.protocol.context import Context, Silence
 from dpme.recourse.local import LocalRecourse, Setup
@@ -33,8 +32,7 @@ def _run(attempt: Attempt) -> None:
     is_wanted = context.is_first_start and attempt.effort and context.recourse.facts.ranks == 1
     if not is_wanted or context.structure.has_convex_recourse:
         return
-    assert isinstance(model.second, Second)
-    found = blocks.blocks(model.first, model.second)
+    found = blocks.blocks(model.first, model.scenarios)
     if len(found) == 1 or (len(found) > _MOST_BLOCKS and not attempt.must_prove):
         return
     context.listener.say(f"{len(found)} independent blocks, each with a tree of its own")
@@ -58,10 +56,8 @@ def _run(attempt: Attempt) -> None:
 
 
 def _opened(context: Context, block: blocks.Block, x: Array) -> Context:
-    model, facts = blocks.part(context.model, block), context.recourse.facts
-    engine = facts.engine if facts.is_engine_chosen else "auto"
-    assert isinstance(model.second, Second)
-    recourse = LocalRecourse(Setup(model, engine, context.threads), model.second)
+    model, engine = blocks.part(context.model, block), context.recourse.facts.asked_engine
+    recourse = LocalRecourse(Setup(model, engine, context.threads), model.scenarios)
     region = Region(model, recourse.facts.units, engine)
     oracle = Oracle(recourse, region, context.clock)
     oracle.watch = lambda share: context.check_time()

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from dpme import tolerances
 from dpme.certificate import search
 from dpme.master.cuts import Point
+from dpme.methods.bundle.proximity import bfgs
 from dpme.methods.extensive import certified
 from dpme.methods.route import Attempt, Route
 from dpme.model.fields import Array
@@ -27,8 +28,6 @@ _MOST_STEPS = 60
 _SERIOUS = 0.1
 """The share of the predicted decrease that a step must reach."""
 _STIFFER = 4.0
-_DAMPED = 0.2
-"""Powell's: an update keeps so much of the curvature along the step."""
 
 
 def _run(attempt: Attempt) -> None:
@@ -50,7 +49,7 @@ def _run(attempt: Attempt) -> None:
         modelled = region.cost(trial.x) + joint.sweep.value + here.slope @ (trial.x - here.x)
         noise = context.precision.allowed_gap(Point(trial.x, region.cost(trial.x), joint.sweep), 0)
         if least < np.inf:
-            H = _updated(H, step, 2 * (trial.slope - here.slope)[z])
+            H = bfgs(H, step, 2 * (trial.slope - here.slope)[z])
         if least - objective < _SERIOUS * (least - modelled) - noise:
             H *= _STIFFER
             continue
@@ -72,18 +71,6 @@ def _step(context: Context, solver: JointSolver, here: Linearised, H: Array) -> 
     context.oracle.count(context.recourse)
     with context.clock.phase("extensive"):
         return solver.solve(here.second, None, None, context.oracle.watch)
-
-
-def _updated(H: Array, step: Array, change: Array) -> Array:
-    """By damped BFGS."""
-    pulled = H @ step
-    if not (curvature := step @ pulled) > 0:
-        return H
-    if step @ change < _DAMPED * curvature:
-        change = pulled + (1 - _DAMPED) * curvature / (curvature - step @ change) * (
-            change - pulled
-        )
-    return H + np.outer(change, change) / (step @ change) - np.outer(pulled, pulled) / curvature
 
 
 def _ends(attempt: Attempt, context: Context, here: Linearised, joint: Joint) -> bool:

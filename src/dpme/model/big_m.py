@@ -12,9 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpme.model.canonical import First, Second
-from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Mask, Matrix, Vector
-from dpme.model.ranges import Box, implied_ranges, needed_sizes, rounded, term_ranges
+from dpme.model.ranges import Box, implied_box, implied_ranges, needed_sizes, rounded, term_ranges
 from dpme.model.structure import ARRAY_FORM, CONES, CONVEX_RECOURSE, Feature, Structure
 
 _BIG = 100.0
@@ -46,24 +45,15 @@ def tightened(first: First, second: Second) -> tuple[First, Second]:
 
 def _tightened_first(first: First) -> tuple[First, Box]:
     """Also the box that the rows imply."""
-    A, n = first.A.tocoo(), len(first.c)
-    rows, cols = A.row.astype(np.intp), A.col.astype(np.intp)
-    own = Matrix(len(first.a_lo), n, rows, cols, Vector.shared(A.data))
-    a_lo, a_hi, x_lo, x_hi = map(Vector.shared, (first.a_lo, first.a_hi, first.x_lo, first.x_hi))
-    zero, none = Vector.shared(np.zeros(n)), Matrix.zeros(0, 0)
-    # As a second stage in which x stands in the place of y, and T x is 0.
-    alone = Second(zero, own, own, a_lo, a_hi, x_lo, x_hi, none, none, zero, zero, np.ones(1))
-    lo, hi = implied_ranges(replace(alone, cones=first.cones), (zero.base,) * 2, np.arange(n))
-    box = rounded(lo[:, 0], hi[:, 0], first.integer)
+    own, box = Matrix.shared(first.A), rounded(*implied_box(first), first.integer)
     box = np.minimum(*box), box[1]
-    is_linear = np.arange(own.height) < own.height - cone_rows(first.cones)
     lo, hi = np.where(first.integer, [first.x_lo, first.x_hi], box)
-    limits, others = (a_lo.columns(), a_hi.columns()), np.zeros((2, own.height, 1))
-    found = _shrunk(own, (lo, hi), first.integer, limits, others, is_linear)
+    limits, others = (first.a_lo[:, None], first.a_hi[:, None]), np.zeros((2, own.height, 1))
+    found = _shrunk(own, (lo, hi), first.integer, limits, others, first.linear_rows)
     if found is None:
         return first, box
     entries, lo, hi = (part[:, 0] for part in found)
-    A = sp.csr_array((entries, A.coords), shape=A.shape)
+    A = sp.csr_array((entries, (own.rows, own.cols)), shape=first.A.shape)
     return replace(first, A=A, a_lo=lo, a_hi=hi), box
 
 
@@ -79,8 +69,7 @@ def _tightened_second(s: Second, box: Box, integer: Mask, is_plain: bool) -> Sec
         hi = np.where(s.integer[:, None], np.ceil(hi), hi)
         s = _tightened_own(s, s.integer, box, (lo, np.maximum(lo, hi)))
     others = np.array(np.broadcast_arrays(*term_ranges(s.W, lo, np.maximum(lo, hi))))
-    is_linear = np.arange(s.W.height) < s.W.height - cone_rows(s.cones)
-    found = _shrunk(s.T, box, integer, (s.h_lo.columns(), s.h_hi.columns()), others, is_linear)
+    found = _shrunk(s.T, box, integer, (s.h_lo.columns(), s.h_hi.columns()), others, s.linear_rows)
     if found is None:
         return s
     entries, h_lo, h_hi = map(Vector.from_columns, found)
@@ -95,8 +84,7 @@ def _tightened_own(s: Second, integer: Mask, box: Box, ranges: Box) -> Second:
     of_x = term_ranges(s.T, box[0][:, None], box[1][:, None])
     others = np.array(np.broadcast_arrays(of_y[0] + of_x[0], of_y[1] + of_x[1]))
     ends = rounded(s.y_lo.extremes()[0], s.y_hi.extremes()[1], integer)
-    is_linear = np.arange(W.height) < W.height - cone_rows(s.cones)
-    found = _shrunk(own, ends, integer, (s.h_lo.columns(), s.h_hi.columns()), others, is_linear)
+    found = _shrunk(own, ends, integer, (s.h_lo.columns(), s.h_hi.columns()), others, s.linear_rows)
     if found is None:
         return s
     entries = np.broadcast_to(W.entries.columns(), (W.nnz, len(s))).copy()
@@ -106,11 +94,11 @@ def _tightened_own(s: Second, integer: Mask, box: Box, ranges: Box) -> Second:
 
 
 def _shrunk(
-    T: Matrix, box: Box, integer: Mask, limits: Box, others: Array, is_linear: Mask
+    T: Matrix, box: Box, integer: Mask, limits: Box, others: Array, linear: int
 ) -> tuple[Array, Array, Array] | None:
     """New entries of T and new limits, if any. `others` is the range of the rows' other terms."""
     lo, hi = limits
-    is_one_sided = (np.isinf(lo) != np.isinf(hi)) & is_linear[:, None]
+    is_one_sided = (np.isinf(lo) != np.isinf(hi)) & (np.arange(T.height) < linear)[:, None]
     sign = np.where(np.isinf(lo), 1.0, -1.0)  # which turns each row into an upper limit
     a, limit = T.entries.columns() * sign[T.rows], np.where(sign > 0, hi, -lo)
     end = np.where(a > 0, box[1][T.cols, None], np.where(a < 0, box[0][T.cols, None], 0))

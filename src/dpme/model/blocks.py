@@ -62,8 +62,7 @@ def blocks(first: First, s: Second) -> list[Block]:
 
 def part(model: Model, block: Block) -> Model:
     """A block as a problem of its own. The blocks' objectives add up to the model's."""
-    first, s, x, y, rows = model.first, model.second, block.x, block.y, block.second_rows
-    assert isinstance(s, Second)
+    first, s, x, y, rows = model.first, model.scenarios, block.x, block.y, block.second_rows
     own_first = replace(
         first,
         **{name: getattr(first, name)[x] for name in ("c", "x_lo", "x_hi", "integer")},

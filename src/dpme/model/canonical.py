@@ -15,13 +15,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from dpme.errors import ModelError
-from dpme.model.cones import Cone
+from dpme.model.cones import Cone, cone_rows
+from dpme.model.editing import appended, stacked
 from dpme.model.fields import Array, Index, Mask, Matrix, Span, Vector
 from dpme.model.functions.enclosure import Enclosure
 from dpme.model.functions.graph import Function
@@ -75,6 +76,26 @@ class First:
         """How many entries of x are the user's."""
         return len(self.c) - self.auxiliary
 
+    @property
+    def linear_rows(self) -> int:
+        return len(self.a_lo) - cone_rows(self.cones)
+
+    def with_auxiliary(self, c: Array, lo: Array) -> First:
+        """With more continuous entries, which are in no row and have no upper bound."""
+        A, P, n1 = self.A.copy(), self.P.copy(), len(self.c) + len(c)
+        A.resize((A.shape[0], n1))
+        P.resize((n1, n1))
+        return replace(
+            self,
+            c=np.append(self.c, c),
+            A=A,
+            P=P,
+            x_lo=np.append(self.x_lo, lo),
+            x_hi=np.append(self.x_hi, np.full(len(c), np.inf)),
+            integer=np.pad(self.integer, (0, len(c))),
+            auxiliary=self.auxiliary + len(c),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Second:
@@ -123,6 +144,29 @@ class Second:
             hinge=self.hinge and self.hinge.take(span),
             links=self.links and self.links.take(span),
         )
+
+    def with_longer_x(self, n1: int) -> Second:
+        """For an x with more entries, which it does not use."""
+        w = appended(self.w, np.zeros(n1 - self.w.size))
+        return replace(self, T=replace(self.T, width=n1), D=replace(self.D, height=n1), w=w)
+
+    def with_more_y(self, q: Vector, lo: Array | float, hi: Array | float) -> Second:
+        """With more continuous variables, which are in no row."""
+        n2 = self.q.size + q.size
+        return replace(
+            self,
+            q=stacked(self.q, q),
+            W=replace(self.W, width=n2),
+            y_lo=appended(self.y_lo, np.broadcast_to(lo, q.size)),
+            y_hi=appended(self.y_hi, np.broadcast_to(hi, q.size)),
+            D=replace(self.D, width=n2),
+            Q=replace(self.Q, height=n2, width=n2),
+            integer=None if self.integer is None else np.pad(self.integer, (0, q.size)),
+        )
+
+    @property
+    def linear_rows(self) -> int:
+        return self.W.height - cone_rows(self.cones)
 
     @property
     def cost_function(self) -> Function | None:
@@ -235,7 +279,7 @@ class Model:
         first, second = self.first, self.second
         # Linked scenarios give one cut together, so a threshold in x would gain nothing.
         added = isinstance(risk, ThresholdMeasure) and not getattr(second, "links", None)
-        n1 = len(first.c) + added
+        first = first.with_auxiliary(np.zeros(int(added)), np.full(int(added), -np.inf))
 
         def widened(s: Second) -> Second:
             if s.odds is not None and not takes_odds(risk):
@@ -243,21 +287,11 @@ class Model:
                     f"{risk!r} cannot take probabilities that depend on x, since worst_case gives "
                     "no slope by them. dpme's own measures can."
                 )
-            w = replace(s.w, base=np.pad(s.w.base, (0, int(added))))
-            return replace(s, T=replace(s.T, width=n1), D=replace(s.D, height=n1), w=w, risk=risk)
+            return replace(s.with_longer_x(len(first.c)), risk=risk)
 
-        A, P = first.A.copy(), first.P.copy()
-        A.resize((A.shape[0], n1))
-        P.resize((n1, n1))
-        ends = {"c": 0.0, "x_lo": -np.inf, "x_hi": np.inf, "integer": False}
-        longer: dict[str, Any] = {
-            name: np.append(getattr(first, name), end)[:n1] for name, end in ends.items()
-        }
         return replace(
             self,
-            first=replace(
-                first, A=A, P=P, auxiliary=first.auxiliary + added, has_threshold=added, **longer
-            ),
+            first=replace(first, has_threshold=added),
             second=widened(second)
             if isinstance(second, Second)
             else lambda rng, count: widened(self.draw(rng, count)),

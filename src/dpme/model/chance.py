@@ -4,14 +4,12 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-import scipy.sparse as sp
 
 from dpme.errors import ModelError
 from dpme.model.canonical import First, Names, Second
-from dpme.model.cones import cone_rows
 from dpme.model.editing import picked, some_entries, stacked
 from dpme.model.fields import Array, Index, Matrix, Vector
-from dpme.model.ranges import Box, implied_ranges, needed_sizes, term_ranges
+from dpme.model.ranges import Box, implied_box, implied_ranges, needed_sizes, term_ranges
 
 _PASSES = 3
 """One variable's size gives the next one's, as that of a shortage gives that of its penalty."""
@@ -21,7 +19,7 @@ def with_big_m(first: First, s: Second, binaries: Index, names: Names) -> Second
     """`s` has those rows as g + b <= 0, and no other row with a b. M is the most that g needs."""
     is_switch = np.isin(s.W.cols, binaries)
     rows, count = s.W.rows[is_switch], len(s)
-    box = _box(first, s)
+    box = implied_box(first)
     lo, hi = _ranges(s, box, rows)
     most = -np.broadcast_to(s.h_hi.part(rows), (len(rows), count))
     sides: list[tuple[Literal["x", "y"], Matrix, Array, Array]] = [
@@ -59,7 +57,7 @@ def _ranges(s: Second, box: Box, switched: Index) -> tuple[Array, Array]:
     assert s.links is not None
     everything, L, W = np.arange(s.q.size), s.links.L, s.W
     # A larger value of these may pay, in ways that the linear rows and the cost q do not show.
-    may_pay = np.isin(everything, [*s.D.cols, *W.cols[W.rows >= W.height - cone_rows(s.cones)]])
+    may_pay = np.isin(everything, [*s.D.cols, *W.cols[W.rows >= s.linear_rows]])
     may_pay |= s.concave is not None or len(s.w.support()) > 0
     may_pay[L.cols[(L.entries.extremes()[0] < 0) | np.isfinite(s.links.lo[L.rows])]] = True
     helps = some_entries(W, (W.entries.extremes()[0] < 0) & np.isin(W.rows, switched))
@@ -77,24 +75,6 @@ def _ranges(s: Second, box: Box, switched: Index) -> tuple[Array, Array]:
         hi = np.where(may_pay[:, None], hi, np.minimum(hi, enough))
         s = replace(s, y_lo=Vector.from_columns(lo), y_hi=Vector.from_columns(hi))
     return lo, hi
-
-
-def _box(first: First, like: Second) -> Box:
-    """The bounds on x that the first stage's rows imply."""
-    A = sp.coo_array(first.A)
-    stage = replace(
-        like,
-        W=Matrix(A.shape[0], A.shape[1], A.row, A.col, Vector.shared(A.data)),
-        T=Matrix.zeros(A.shape[0], 0),
-        h_lo=Vector.shared(first.a_lo),
-        h_hi=Vector.shared(first.a_hi),
-        y_lo=Vector.shared(first.x_lo),
-        y_hi=Vector.shared(first.x_hi),
-        cones=first.cones,
-        prob=np.ones(1),
-    )
-    lo, hi = implied_ranges(stage, (np.empty(0), np.empty(0)), np.arange(len(first.c)))
-    return lo[:, 0], hi[:, 0]
 
 
 def _with(vector: Vector, index: Index, values: Array) -> Vector:

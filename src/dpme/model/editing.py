@@ -30,10 +30,8 @@ def some_entries(matrix: Matrix, kept: Mask) -> Matrix:
 
 
 def subvector(vector: Vector, kept: Mask) -> Vector:
-    is_left = kept[vector.varying]
-    varying = (np.cumsum(kept) - 1)[vector.varying[is_left]]
-    values = vector.values[is_left] if is_left.any() else np.empty((0, 1))
-    return Vector(vector.base[kept], varying, values)
+    left = picked(vector, np.flatnonzero(kept))
+    return left if len(left.varying) else Vector.shared(left.base)
 
 
 def submatrix(matrix: Matrix, rows: Mask, cols: Mask) -> Matrix:

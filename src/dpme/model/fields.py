@@ -137,6 +137,12 @@ class Matrix:
         nothing = np.empty(0, np.intp)
         return cls(height, width, nothing, nothing, Vector.shared(np.empty(0)))
 
+    @classmethod
+    def shared(cls, matrix: sp.sparray) -> Matrix:
+        m = sp.coo_array(matrix)
+        rows, cols = m.row.astype(np.intp), m.col.astype(np.intp)
+        return cls(m.shape[0], m.shape[1], rows, cols, Vector.shared(m.data))
+
     @property
     def nnz(self) -> int:
         return len(self.rows)

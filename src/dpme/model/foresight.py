@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpme.model.canonical import First, Model, Names, Second
-from dpme.model.cones import cone_rows
 from dpme.model.editing import stacked
 from dpme.model.fields import Index, Matrix, Vector
 
@@ -26,8 +25,7 @@ def with_foresight(model: Model) -> Model:
     """
     first, s = model.first, model.scenarios
     assert is_convex(model)
-    n1, m2 = len(first.c), s.W.height
-    linear = len(first.a_lo) - cone_rows(first.cones)
+    n1, m2, linear = len(first.c), s.W.height, first.linear_rows
     n, m = n1 + s.q.size, len(first.a_lo) + m2
     # The objective counts the first stage once, even if the probabilities sum to 0.999.
     weight = s.w0.columns() * s.prob.sum()

@@ -9,6 +9,9 @@ import scipy.sparse as sp
 
 from dpme.model.fields import Array, Index, Matrix, Span
 
+_FEW_TERMS = 2000
+"""Up to so many, building a sparse matrix takes longer than its products save."""
+
 
 class Product:
     """Multiplies column s by scenario s's matrix, with the shared entries applied all at once."""
@@ -40,12 +43,13 @@ class Product:
 
     def __call__(self, span: Span, v: Array) -> Array:
         """`v` has a column for each scenario of the span, or one for all."""
+        m = self.matrix
+        if m.nnz * max(v.shape[1], m.count) <= _FEW_TERMS:
+            return sums(m.rows, m.entries.columns(span) * v[m.cols], m.height)
         if not len(self._cols):
             return np.asarray(self._shared @ v)
-        product = self._sum @ (self.matrix.entries.values[:, span] * v[self._cols])
-        if len(self._cols) < self.matrix.nnz:
-            product = product + self._shared @ v
-        return np.asarray(product)
+        varying = self._sum @ (m.entries.values[:, span] * v[self._cols])
+        return np.asarray(varying + self._shared @ v if len(self._cols) < m.nnz else varying)
 
 
 def _by_rows(rows: Index, cols: Index, values: Array, shape: tuple[int, int]) -> sp.csr_array:
@@ -60,6 +64,13 @@ def sums(index: Index, terms: Array, size: int) -> Array:
     count = terms.shape[1]
     places = (index[:, None] * count + np.arange(count)).ravel()
     return np.bincount(places, terms.ravel(), size * count).reshape(size, count).astype(float)
+
+
+def product(rows: Index, cols: Index, entries: Array, v: Array, height: int) -> Array:
+    """Each column of v times its own matrix, or the one that all share."""
+    if entries.shape[1] == 1 and len(entries) * v.shape[1] > 10 * _FEW_TERMS:
+        return np.asarray(sp.coo_array((entries[:, 0], (rows, cols)), (height, len(v))) @ v)
+    return sums(rows, entries * v[cols], height)
 
 
 def symmetric_product(rows: Index, cols: Index, entries: Array, v: Array) -> Array:

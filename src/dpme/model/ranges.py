@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dpme import tolerances
-from dpme.model.canonical import Second
-from dpme.model.cones import cone_rows
+from dpme.model.canonical import First, Second
 from dpme.model.fields import Array, Index, Mask, Matrix, Span, Vector
 
 Box = tuple[Array, Array]
@@ -29,7 +28,17 @@ def implied_ranges(s: Second, box: Box, wanted: Index) -> tuple[Array, Array]:
     return lo, np.maximum(lo, hi)  # They cross only where no y is feasible.
 
 
-def rounded(lo: Array, hi: Array, integer: Mask) -> Box:
+def implied_box(first: First) -> Box:
+    """The bounds on x that the first stage's rows imply."""
+    a_lo, a_hi, x_lo, x_hi = map(Vector.shared, (first.a_lo, first.a_hi, first.x_lo, first.x_hi))
+    A, zero, none = Matrix.shared(first.A), Vector.shared(0 * first.c), Matrix.zeros(0, 0)
+    # As a second stage in which x stands in the place of y, and T x is 0.
+    alone = Second(zero, A, A, a_lo, a_hi, x_lo, x_hi, none, none, zero, zero, np.ones(1))
+    lo, hi = implied_ranges(replace(alone, cones=first.cones), (zero.base,) * 2, np.arange(A.width))
+    return lo[:, 0], hi[:, 0]
+
+
+def rounded(lo: Array, hi: Array, integer: Mask | bool) -> Box:
     """A box with its integers' bounds rounded inwards."""
     inner = np.ceil(lo - tolerances.NEAR_INTEGER), np.floor(hi + tolerances.NEAR_INTEGER)
     return np.where(integer, inner[0] + 0.0, lo), np.where(integer, inner[1], hi)
@@ -132,7 +141,7 @@ def _finite_hull(lo: Array, hi: Array, with_zero: bool) -> Box:
 def _propagated(s: Second, box: Box, span: slice) -> Box:
     """Interval arithmetic on the linear rows: each term is within what the others leave."""
     W, count = s.W, span.stop - span.start
-    kept = W.rows < W.height - cone_rows(s.cones)
+    kept = W.rows < s.linear_rows
     rows, cols, a = W.rows[kept], W.cols[kept], W.entries.columns(span)[kept]
     shift = _shift(s.T, box, span)
     limits = (s.h_lo.columns(span) - shift[1])[rows], (s.h_hi.columns(span) - shift[0])[rows]

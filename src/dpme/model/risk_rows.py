@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpme.model.canonical import First, Second
-from dpme.model.cones import Cone, cone_rows
+from dpme.model.cones import Cone
 from dpme.model.editing import appended, picked, some_entries, stacked, with_entries
 from dpme.model.fields import Array, Index, Matrix, Vector
 from dpme.model.links import Links
@@ -111,12 +111,12 @@ class Extension:
         """Where the second stage's original rows have gone."""
         s = self._second
         rows = np.arange(s.W.height)
-        return rows + len(self._rows) * (rows >= s.W.height - cone_rows(s.cones))
+        return rows + len(self._rows) * (rows >= s.linear_rows)
 
     def weights(self, dual: Array, link_dual: Array) -> Array:
         """The derivative of the optimum by each scenario's cost, from the rows' multipliers."""
         s, total = self._second, self.prob.sum()
-        linear, earlier = s.W.height - cone_rows(s.cones), len(s.links.lo) if s.links else 0
+        linear, earlier = s.linear_rows, len(s.links.lo) if s.links else 0
         added = [*enumerate(self._rows, linear)]
         added += enumerate(self._conic, s.W.height + len(self._rows))
         pulls = [dual[k] * terms[COST] for k, (terms, _) in added if COST in terms]
@@ -129,7 +129,9 @@ class Extension:
         common = np.empty(0, np.intp) if s.links is None else s.links.common
         if s.risk is None and not len(common):
             return self._first, s
-        first = self._larger_first([*self._x, *[(0.0, -np.inf)] * len(common)])
+        cost, lo = np.reshape([*self._x, *[(0.0, -np.inf)] * len(common)], (-1, 2)).T
+        first = self._first.with_auxiliary(cost, lo)
+        first.c[len(self._first.c) - 1] += self._threshold_cost
         return first, _with_common_in_x(self._larger_second(len(first.c)), common)
 
     def _linear_cost(self) -> dict[Symbol, Array]:
@@ -148,24 +150,6 @@ class Extension:
             cost[square] = np.array([0.5])
         return cost
 
-    def _larger_first(self, columns: list[tuple[float, float]]) -> First:
-        first, (cost, lo) = self._first, np.reshape(columns, (-1, 2)).T
-        n1, c = len(first.c) + len(lo), first.c.copy()
-        c[-1] += self._threshold_cost
-        A, P = first.A.copy(), first.P.copy()
-        A.resize((A.shape[0], n1))
-        P.resize((n1, n1))
-        return replace(
-            first,
-            c=np.append(c, cost),
-            A=A,
-            P=P,
-            x_lo=np.append(first.x_lo, lo),
-            x_hi=np.append(first.x_hi, np.full(len(lo), np.inf)),
-            integer=np.pad(first.integer, (0, len(lo))),
-            auxiliary=first.auxiliary + len(lo),
-        )
-
     def _larger_second(self, n1: int) -> Second:
         s, (cost, lo) = self._second, np.reshape(self._y, (-1, 2)).T
         n2, added = s.q.size + len(lo), [*self._rows, *self._conic]
@@ -175,18 +159,11 @@ class Extension:
         floors = [_vector(bound) for _, bound in added]
         ceilings = [_vector(np.inf)] * len(self._rows) + floors[len(self._rows) :]
         larger = replace(
-            s,
-            q=appended(s.q, cost),
+            s.with_longer_x(n1).with_more_y(Vector.shared(cost), lo, np.inf),
             W=self._with(replace(s.W, rows=own[s.W.rows]), (m2, n2), "y", places, sums),
             T=self._with(replace(s.T, rows=own[s.T.rows]), (m2, n1), "x", places, sums),
             h_lo=picked(stacked(s.h_lo, *floors), order),
             h_hi=picked(stacked(s.h_hi, *ceilings), order),
-            y_lo=appended(s.y_lo, lo),
-            y_hi=appended(s.y_hi, np.full(len(lo), np.inf)),
-            D=replace(s.D, height=n1, width=n2),
-            Q=replace(s.Q, height=n2, width=n2),
-            w=appended(s.w, np.zeros(n1 - s.w.size)),
-            integer=None if s.integer is None else np.pad(s.integer, (0, len(lo))),
             cones=(*s.cones, *self._cones),
             links=self._larger_links(n1, n2),
             prob=self.prob,

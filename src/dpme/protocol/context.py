@@ -134,3 +134,7 @@ class Context:
     def record(self, x: Array | None, objective: float, **columns: float) -> None:
         """Add a row to the history. `x` is the best point so far, which Ctrl-C returns."""
         self.listener.report(x, {"objective": objective, **columns})
+
+    def record_exact(self, x: Array | None, objective: float, **columns: float) -> None:
+        """The same, for work on all the scenarios and without an envelope."""
+        self.record(x, objective, gamma=0.0, scenarios=self.recourse.facts.count, **columns)

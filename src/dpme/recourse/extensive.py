@@ -12,7 +12,6 @@ from dpme.engines.batch import Batch, triplets
 from dpme.engines.highs_integer import Scales
 from dpme.engines.two_stage import TwoStage, TwoStageSolution
 from dpme.model.canonical import First, Second
-from dpme.model.cones import cone_rows
 from dpme.model.fields import Array
 from dpme.model.matvec import Product
 from dpme.model.risk_rows import Extension, can_drop_risk
@@ -141,7 +140,7 @@ class ScaledProblem:
 
     def loosened(self) -> TwoStage:
         """With the scenarios' rows wider by most of their tolerance, for an x on their edge."""
-        own, linear = self.program.second, self._second.W.height - cone_rows(self._second.cones)
+        own, linear = self.program.second, self._second.linear_rows
         is_linear = np.arange(own.pattern.m) < linear
         room = _LOOSENED * (1 + np.abs(self._shift)) * is_linear[:, None]
         pattern = replace(own.pattern, is_equality=own.pattern.is_equality & ~is_linear)
@@ -236,9 +235,7 @@ class ScaledProblem:
         own, shift = Product(s.W)(span, y), Product(s.T)(span, x[:, None])
         excess = np.maximum(s.h_lo.columns() - own - shift, own + shift - s.h_hi.columns())
         size = self._units.second_rows[:, None] + np.abs(shift) + np.abs(own)
-        return bool(
-            (excess <= tolerances.ENGINE_FEASIBLE * size)[: s.W.height - cone_rows(s.cones)].all()
-        )
+        return bool((excess <= tolerances.ENGINE_FEASIBLE * size)[: s.linear_rows].all())
 
     def _scenarios_slope(self) -> Array:
         """That of a risk measure's columns, and that of D, whose entries of y are fixed."""

@@ -131,7 +131,7 @@ class LocalRecourse(StoredRecourse):
             entries=entries,
             engine=name,
             reason=reason,
-            is_engine_chosen=setup.engine != "auto",
+            asked_engine=setup.engine,
             loading_seconds=time.perf_counter() - began,
         )
         self._chunk = _chunk_size(name, entries + len(units.x), len(second))

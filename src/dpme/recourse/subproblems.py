@@ -19,7 +19,6 @@ from dpme import tolerances
 from dpme.engines.batch import Batch, Pattern, Solution
 from dpme.errors import ModelError
 from dpme.model.canonical import Second
-from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Mask, Matrix
 from dpme.model.matvec import Product, stack
 from dpme.recourse.sweep import Query
@@ -244,10 +243,10 @@ class Subproblems:
         reduced += marginal * posed.weight
         if posed.added is not None:
             reduced += posed.added
-        gap = _slackness(reduced, y, s.y_lo.columns(span), s.y_hi.columns(span), self.units.y)
+        of_y = slacks(reduced, y, s.y_lo.columns(span), s.y_hi.columns(span), self.units.y)
         rows = s.h_lo.columns(span), s.h_hi.columns(span), self.units.second_rows
         shift = self._shift(span, posed.query.x, self.cost_point(posed.query))
-        return gap + _slackness(dual, self._W(span, y) + shift, *rows)
+        return _dot(reduced, of_y) + _dot(dual, slacks(dual, self._W(span, y) + shift, *rows))
 
     def _moments(self, posed: Posed, unweighted: Array, error: Array, slope: Array) -> Array:
         """Each scenario's cut of its unweighted cost, summed against prob * (w0, w)."""
@@ -264,7 +263,7 @@ class Subproblems:
         """The most by which the recourse decisions break a linear row, in the user's units."""
         s, activity = self.scenarios, self._W(span, y) + self._shift(span, x, x)
         excess = np.maximum(s.h_lo.columns(span) - activity, activity - s.h_hi.columns(span))
-        return float(excess[: s.W.height - cone_rows(s.cones)].max(initial=0))
+        return float(excess[: s.linear_rows].max(initial=0))
 
     def _shift(self, span: slice, x: Array, z: Array) -> Array:
         """T x + g(z)."""
@@ -280,11 +279,10 @@ def weights_at(second: Second, z: Array, span: slice = slice(None)) -> Array:
     return np.asarray(second.w0.columns(span)[0] + shared + varying)
 
 
-def _slackness(multiplier: Array, value: Array, lo: Array, hi: Array, unit: Array) -> Array:
-    """The sum of multiplier * (value - the bound that the multiplier belongs to)."""
+def slacks(multiplier: Array, value: Array, lo: Array, hi: Array, unit: Array) -> Array:
+    """Each value less the bound that its multiplier belongs to, or less a distant stand-in."""
     far = tolerances.REACH * (np.abs(value).max(axis=1) + unit)[:, None]
-    lo, hi = np.maximum(lo, -far), np.minimum(hi, far)
-    return _dot(multiplier, value - np.where(multiplier > 0, lo, hi))
+    return value - np.where(multiplier > 0, np.maximum(lo, -far), np.minimum(hi, far))
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -149,7 +149,7 @@ class Facts:
     engine: str
     reason: str  # for the choice of engine
     loading_seconds: float  # spent on importing or compiling it
-    is_engine_chosen: bool  # by the user
+    asked_engine: str  # the user's word, which may be "auto"
     ranks: int = 1
 
     @property

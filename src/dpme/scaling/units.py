@@ -227,7 +227,7 @@ def _has_steep_cost(second: Second) -> bool:
     if not _is_steep(second.cones):
         return False
     least, greatest = second.q.extremes()
-    in_cones = second.W.cols[second.W.rows >= second.W.height - cone_rows(second.cones)]
+    in_cones = second.W.cols[second.W.rows >= second.linear_rows]
     can_cancel = second.D.nnz > 0 or least.min() < 0 < greatest.max()
     return bool(not can_cancel or least[in_cones].any() or greatest[in_cones].any())
 

@@ -54,16 +54,21 @@ class Proximity:
             self.lengthen(0.5)
 
     def learn(self, step: Array, change: Array) -> None:
-        """BFGS with Powell's damping, for a gradient that changed by `change` over `step`."""
+        """From a gradient that changed by `change` over `step`."""
         if len(step) > _MOST_DENSE:
             return
         B = np.diag(self._curvature) if self._curvature.ndim == 1 else self._curvature
-        expected = B @ step
-        predicted, seen = step @ expected, step @ change
-        if not predicted > 0:
-            return
-        if seen < _DAMPING * predicted:
-            mix = (1 - _DAMPING) * predicted / (predicted - seen)
-            change, seen = mix * change + (1 - mix) * expected, _DAMPING * predicted
-        B = B + np.outer(change, change) / seen - np.outer(expected, expected) / predicted
-        self._curvature = B + _DEFINITE * np.diag(np.abs(np.diag(B)))
+        if (new := bfgs(B, step, change)) is not B:
+            self._curvature = new + _DEFINITE * np.diag(np.abs(np.diag(new)))
+
+
+def bfgs(B: Array, step: Array, change: Array) -> Array:
+    """The update with Powell's damping, or B itself if it has no curvature along the step."""
+    expected = B @ step
+    predicted, seen = step @ expected, step @ change
+    if not predicted > 0:
+        return B
+    if seen < _DAMPING * predicted:
+        mix = (1 - _DAMPING) * predicted / (predicted - seen)
+        change, seen = mix * change + (1 - mix) * expected, _DAMPING * predicted
+    return B + np.outer(change, change) / seen - np.outer(expected, expected) / predicted

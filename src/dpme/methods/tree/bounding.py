@@ -67,7 +67,7 @@ class Bounder:
         secants = self._root.secants.model(node, program)
         model = self._relaxation.model(node, program)
         ceiling = math.inf  # the least true value of the relaxation so far
-        before, highest, idle = None, -math.inf, 0
+        before, recalled, highest, idle = None, np.empty(0), -math.inf, 0
         for _ in range(_MOST_ROUNDS):
             with self._context.clock.phase("master"):
                 relaxed = program.solve()
@@ -85,7 +85,9 @@ class Bounder:
             idle, highest = (
                 (0, relaxed.value) if relaxed.value > highest + rounding else (idle + 1, highest)
             )
-            if model.recall(relaxed, self.negligible) and idle < _MOST_IDLE:
+            # If the last cuts left the solution where it was, only rounding broke them.
+            has_moved, recalled = not np.array_equal(relaxed.v, recalled), relaxed.v
+            if has_moved and model.recall(relaxed, self.negligible) and idle < _MOST_IDLE:
                 continue
             is_stuck = before is not None and np.array_equal(relaxed.v, before)
             if is_stuck or (need := self._need(bounded, ceiling)) == "none":

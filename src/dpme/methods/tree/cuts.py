@@ -88,6 +88,28 @@ class Pool:
             self.rows = (self.rows + rows)[-self._most :]
 
 
+class Levels:
+    """A program's level for each group, and the cuts that it holds on them."""
+
+    def __init__(self, program: Program, point: Index, groups: int) -> None:
+        """The cuts' gradients multiply the columns `point`."""
+        self._program, self._point, free = program, point, np.full(groups, np.inf)
+        self.columns = program.add_columns(-free, free, program.unit / groups, cost=1.0)
+        self._rows, self._places = CutRows.none(len(point)), np.empty(0, np.intp)
+
+    def add(self, rows: CutRows) -> bool:
+        if len(rows):
+            cols = np.column_stack([np.tile(self._point, (len(rows), 1)), self.columns[rows.group]])
+            values = np.column_stack([-rows.gradient, rows.group != _FEASIBILITY])
+            places = self._program.add_rows(cols, values, rows.height, np.inf)
+            self._rows, self._places = self._rows + rows, np.append(self._places, places)
+        return len(rows) > 0
+
+    def active(self, relaxed: Relaxed) -> CutRows:
+        """These alone give the same bound."""
+        return self._rows[relaxed.multipliers(self._places, later=1.0) > 0]
+
+
 class CutModel(NodeModel):
     """`sweep` gives a convex function that is at most the recourse in this node."""
 
@@ -101,28 +123,26 @@ class CutModel(NodeModel):
         is_everywhere: bool,
     ) -> None:
         """`is_everywhere` says that the function is at most the recourse in all other nodes too."""
-        self._program, self._sweep, self._pool = program, sweep, pool
-        self._is_everywhere, free = is_everywhere, np.full(groups, np.inf)
-        self._levels = program.add_columns(-free, free, program.unit / groups, cost=1.0)
-        self._rows, self._places = CutRows.none(len(node.lo)), np.empty(0, np.intp)
-        self._recalled, self._core = np.empty(0), pool.core if is_everywhere else node.centre
+        self._sweep, self._pool, self._is_everywhere = sweep, pool, is_everywhere
+        self._levels = Levels(program, np.arange(len(node.lo)), groups)
+        self._core = pool.core if is_everywhere else node.centre
         self.size = (len(node.lo) + groups) * len(node.lo)
-        self._add(self._rows if node.state is None else node.state)
+        if node.state is not None:
+            self._levels.add(node.state)
 
     def recall(self, relaxed: Relaxed, threshold: float) -> bool:
-        if np.array_equal(relaxed.v, self._recalled):  # Those cuts were broken only by rounding.
-            return False
-        self._recalled = relaxed.v
-        return self._add(self._pool.rows.broken(relaxed.x, relaxed.v[self._levels], threshold))
+        levels = relaxed.v[self._levels.columns]
+        return self._levels.add(self._pool.rows.broken(relaxed.x, levels, threshold))
 
     def refine(self, relaxed: Relaxed, threshold: float) -> float:
         """On a bound, many multipliers are optimal. A point just inside picks those whose cut is
         highest at the core (Magnanti and Wong). If that cut does not suffice, x's own does."""
-        x, levels, is_unbounded = relaxed.x, relaxed.v[self._levels], relaxed.bound == -np.inf
+        x, is_unbounded = relaxed.x, relaxed.bound == -np.inf
+        levels = relaxed.v[self._levels.columns]
         for point in x + _INWARDS * np.nan_to_num(self._core - x), x:
             sweep, rows = self._learn(point)
             broken = rows.broken(x, levels, threshold)
-            self._add(rows if is_unbounded else broken)
+            self._levels.add(rows if is_unbounded else broken)
             if len(broken) or (is_unbounded and sweep.is_feasible):
                 break
         if not sweep.is_feasible:
@@ -130,26 +150,13 @@ class CutModel(NodeModel):
         return float((rows.height + rows.gradient @ x).sum() - levels.sum())
 
     def begin_at(self, x: Array) -> None:
-        self._add(self._learn(x)[1])
+        self._levels.add(self._learn(x)[1])
 
     def handed_down(self, relaxed: Relaxed) -> CutRows:
-        """The active cuts, which alone give the same bound."""
-        is_solved = self._places < len(relaxed.dual)
-        is_kept = ~is_solved  # The last sweep's have not had their chance.
-        is_kept[is_solved] = relaxed.dual[self._places[is_solved]] > 0
-        return self._rows[is_kept]
+        return self._levels.active(relaxed)
 
     def _learn(self, x: Array) -> tuple[Sweep, CutRows]:
         sweep = self._sweep(x)
         optimality, feasibility = CutRows.of_optimality(sweep, x), CutRows.of_feasibility(sweep, x)
         self._pool.add(optimality + feasibility if self._is_everywhere else feasibility)
         return sweep, optimality + feasibility
-
-    def _add(self, rows: CutRows) -> bool:
-        if count := len(rows):
-            own = np.broadcast_to(np.arange(rows.gradient.shape[1]), rows.gradient.shape)
-            cols = np.column_stack([own, self._levels[rows.group]])
-            values = np.column_stack([-rows.gradient, rows.group != _FEASIBILITY])
-            places = self._program.add_rows(cols, values, rows.height, np.inf)
-            self._rows, self._places = self._rows + rows, np.append(self._places, places)
-        return count > 0

@@ -7,6 +7,8 @@ inexact solve can only make the result weaker.
 
 from __future__ import annotations
 
+import itertools
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -17,6 +19,7 @@ from dpme.engines.batch import Triplets, joined, triplets
 from dpme.methods.tree.duality import Scaled
 from dpme.methods.tree.solvers import NodeSolvers, RelaxationFailure
 from dpme.model.fields import Array, Index, Mask
+from dpme.model.ranges import Box
 from dpme.protocol.context import Context
 
 _FENCES = (10.0, 1e12)
@@ -45,6 +48,10 @@ class Relaxed:
     """Minus infinity if the program is unbounded, and v is only a point far along the way."""
     reduced: Array  # the multipliers of the columns' bounds, with 0 for rounding
     dual: Array  # of the rows
+
+    def multipliers(self, rows: Index | int, later: float) -> Array:
+        """Of some rows. One that was added after this solve has had no chance, and gets `later`."""
+        return np.append(self.dual, later)[np.minimum(rows, len(self.dual))]
 
 
 class Scaffold:
@@ -179,6 +186,21 @@ class Program:
         except RelaxationFailure:
             return -np.inf
         return np.inf if found is None else found.bound
+
+    def ranges(self, cols: Index, lo: Array, hi: Array) -> Box:
+        """Those of all x, narrowed in some columns. A bound that a solution meets is not tried."""
+        ends = np.array([lo, hi])
+        is_met = np.zeros(ends.shape, dtype=bool)
+        for j, side in itertools.product(cols, (0, 1)):
+            sign = 1.0 - 2 * side
+            with suppress(RelaxationFailure):
+                if is_met[side, j]:
+                    continue
+                if (found := self.lowest(np.array([j]), np.array([sign]))) is None:
+                    return np.full(len(lo), np.inf), np.full(len(lo), -np.inf)
+                ends[side, j] = sign * max(sign * ends[side, j], found.bound)
+                is_met |= found.x == ends
+        return ends[0], ends[1]
 
     def widen(self) -> None:
         """Let the solutions of an unbounded program lie further out."""

@@ -9,7 +9,6 @@ from dpme.methods.tree.program import Scaffold
 from dpme.methods.tree.relaxations import benders, enumeration, mccormick, means, smooth, vertices
 from dpme.methods.tree.relaxations.secants import Secants
 from dpme.methods.tree.setting import WIDE, Setting, outer_programs
-from dpme.model.canonical import Second
 from dpme.model.fields import Array
 from dpme.model.ranges import rounded
 from dpme.model.structure import Structure
@@ -78,8 +77,7 @@ def _nearest(structure: Structure) -> str:
 def _with_secants(setting: Setting) -> tuple[Secants, Setting]:
     """The concave curves of x alone, and the setting without them."""
     context, scaffold = setting.context, setting.scaffold
-    assert isinstance(context.model.second, Second)
-    secants = Secants(questions.curves_of(context.model.second), len(setting.start))
+    secants = Secants(questions.curves_of(context.model.scenarios), len(setting.start))
     if not len(secants):
         return secants, setting
     root = replace(setting.root, ranges=np.tile([[-np.inf], [np.inf]], len(secants)))

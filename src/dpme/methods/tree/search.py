@@ -199,9 +199,9 @@ class Search:
             self._recorded = self.nodes, objective
             gap = math.inf if best is None else context.judge.proved_gap(best)
             bound = min(context.oracle.bound, objective)
-            columns = {"gamma": 0.0, "scenarios": context.recourse.facts.count}
-            columns |= {"bound": bound, "gap": gap, "nodes": self.nodes}
-            context.record(best.x if best else None, objective, **columns)
+            context.record_exact(
+                best.x if best else None, objective, bound=bound, gap=gap, nodes=self.nodes
+            )
         if not is_last:
             context.check_time()
 

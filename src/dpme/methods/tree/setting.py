@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from dpme.errors import InfeasibleError
 from dpme.methods.tree.node import Node, NoProof, Relaxation
 from dpme.methods.tree.program import Program, Scaffold
-from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Index, Mask
 from dpme.model.ranges import rounded
 from dpme.model.structure import Feature, Structure
@@ -54,11 +53,9 @@ class Setting:
     @cached_property
     def boxed(self) -> Node:
         """The root, with the finite ranges that the rows imply for the entries in the cost."""
-        entries, lo, hi = self.structure.in_cost, self.root.lo.copy(), self.root.hi.copy()
+        entries, lo, hi = self.structure.in_cost, self.root.lo, self.root.hi
         for program in outer_programs(self.context, self.scaffold, self.root):
-            for j in entries[:, None]:
-                lo[j] = np.maximum(lo[j], program.least(j, np.ones(1)))
-                hi[j] = np.minimum(hi[j], -program.least(j, -np.ones(1)))
+            lo, hi = program.ranges(entries, lo, hi)
             if (lo == np.inf).any():
                 raise InfeasibleError(
                     "No first-stage decision is feasible. Check the rows and bounds."
@@ -109,7 +106,7 @@ def outer_programs(context: Context, scaffold: Scaffold, root: Node) -> Iterator
     """X, and then X with the linear rows of one scenario, which often bound a price."""
     yield (program := Program(scaffold, root.lo, root.hi))
     s = context.recourse.inspect(questions.first_scenario)[0]
-    linear = s.W.height - cone_rows(s.cones)
+    linear = s.linear_rows
     program.add_columns(s.y_lo.at(0), s.y_hi.at(0), context.recourse.facts.units.y)
     rows = sp.hstack([s.T.at(0), s.W.at(0)], format="csr")[:linear].tocoo()
     limits = s.h_lo.at(0)[:linear], s.h_hi.at(0)[:linear]

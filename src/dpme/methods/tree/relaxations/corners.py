@@ -16,8 +16,8 @@ import numpy as np
 from dpme.methods.tree.cuts import CutRows
 from dpme.methods.tree.node import Node, NodeModel
 from dpme.methods.tree.program import Program, Relaxed
-from dpme.methods.tree.relaxations.simplices import Lifting, Space
-from dpme.model.fields import Array, Index
+from dpme.methods.tree.relaxations.simplices import Family, Lifting, Space
+from dpme.model.fields import Array
 from dpme.recourse.sweep import Sweep
 
 Surface = Callable[[Array, Array], Sweep]
@@ -42,37 +42,12 @@ class Inherited:
     feasibility: CutRows
 
 
-class _Family:
-    """The cuts of one function in a node's program, with a level for each corner."""
-
-    def __init__(self, lifting: Lifting, total: int, cuts: list[Array]) -> None:
-        program, free, self._lifting = lifting.program, np.full(len(cuts), np.inf), lifting
-        self.levels = program.add_columns(-free, free, program.unit)
-        sums = np.append(1.0, -np.ones(len(cuts)))[None]
-        self.row = program.add_rows(np.append(total, self.levels), sums, 0.0, np.inf)[0]
-        self._cuts, self._owners = np.empty((0, lifting.width)), np.empty(0, np.intp)
-        self._places = np.empty(0, np.intp)
-        self.add(np.vstack(cuts), np.repeat(np.arange(len(cuts)), [*map(len, cuts)]))
-
-    def add(self, cuts: Array, owners: Index) -> None:
-        if len(owners):
-            places = self._lifting.add_rows(-cuts, owners, self.levels[owners])
-            self._cuts, self._owners = (
-                np.vstack([self._cuts, cuts]),
-                np.append(self._owners, owners),
-            )
-            self._places = np.append(self._places, places)
-
-    def has_cut(self, corner: int) -> bool:
-        return corner in self._owners
-
-    def kept(self, dual: Array) -> list[Array] | None:
-        """Of each corner, the latest cuts and then the active ones. None if one has no cut."""
-        is_active = np.append(dual, 1.0)[np.minimum(self._places, len(dual))] > 0
-        order = np.argsort(is_active, kind="stable")
-        cuts, owners = self._cuts[order], self._owners[order]
-        kept = [cuts[owners == k][-_KEPT_CUTS:] for k in range(len(self.levels))]
-        return kept if all(map(len, kept)) else None
+def _kept(family: Family, relaxed: Relaxed) -> list[Array] | None:
+    """Of each corner, the latest cuts and then the active ones. None if one has no cut."""
+    order = np.argsort(relaxed.multipliers(family.places, later=1.0) > 0, kind="stable")
+    cuts, owners = family.cuts[order], family.owners[order]
+    kept = [cuts[owners == k][-_KEPT_CUTS:] for k in range(len(family.levels))]
+    return kept if all(map(len, kept)) else None
 
 
 class CornerModel(NodeModel):
@@ -96,10 +71,10 @@ class CornerModel(NodeModel):
         self._lifting = Lifting(space, self._corners, node, program)
         self._lifting.bound_squares(_TANGENTS)
         self._total = program.add_columns(np.array([-np.inf]), np.array([np.inf]), program.unit, 1)
-        self._feasibility, self._families = CutRows.none(len(node.lo)), list[_Family]()
+        self._feasibility, self._families = CutRows.none(len(node.lo)), list[Family]()
         self._surface: Surface | None = None
         self.size = len(self._corners) * self._lifting.width * (1 + _KEPT_CUTS)
-        self._is_nested, self._recalled = is_nested, np.empty(0)
+        self._is_nested = is_nested
         self.value = -np.inf
         """Of the relaxed recourse, at the latest solution that was refined."""
         if (parent := node.state) is not None:
@@ -112,23 +87,18 @@ class CornerModel(NodeModel):
         self._sweep(np.zeros((len(self._corners), self._lifting.width)), x)
 
     def recall(self, relaxed: Relaxed, threshold: float) -> bool:
-        if not len(self._feasibility) or np.array_equal(relaxed.v, self._recalled):
-            return False
-        self._recalled = relaxed.v
         return self._lifting.exclude(self._feasibility, self._lifting.copies(relaxed))
 
     def refine(self, relaxed: Relaxed, threshold: float) -> float:
         copies = self._lifting.copies(relaxed)
         self.value = self._sweep(copies, relaxed.x)
-        if len(self._feasibility):
-            self._lifting.exclude(self._feasibility, copies)
+        self._lifting.exclude(self._feasibility, copies)
         return float(self.value - relaxed.v[self._total[0]])
 
     def handed_down(self, relaxed: Relaxed) -> Inherited:
-        dual = np.append(relaxed.dual, 1.0)  # A family that came after the last solve stays too.
-        active = [family for family in self._families if dual[min(family.row, len(dual) - 1)] > 0]
+        active = [family for family in self._families if family.is_active(relaxed)]
         chosen = dict.fromkeys([*self._families[-_KEPT_FAMILIES // 2 :], *active])
-        kept = [cuts for family in chosen if (cuts := family.kept(relaxed.dual)) is not None]
+        kept = [cuts for family in chosen if (cuts := _kept(family, relaxed)) is not None]
         feasibility = self._feasibility[-_KEPT_FEASIBILITY:]
         return Inherited(self._lo, self._hi, kept[-_KEPT_FAMILIES:], feasibility)
 
@@ -137,17 +107,19 @@ class CornerModel(NodeModel):
         return (relaxed.x[self._entries] - self._lo) * (self._hi - relaxed.x[self._entries])
 
     def _add_family(self, cuts: list[Array]) -> None:
-        self._families.append(_Family(self._lifting, self._total[0], cuts))
+        self._families.append(Family(self._lifting, self._total, np.zeros(len(cuts), dtype=bool)))
+        self._families[-1].add(cuts)
 
     def _sweep(self, copies: Array, x: Array) -> float:
         """Cut at each copy of x that has weight. Return the relaxation's true value there."""
+        cuts = [np.empty((0, self._lifting.width))] * len(self._corners)
         if (surface := self._surface_at(x)) is not self._surface:
             self._surface = surface
             if not (self._is_nested and self._families):
-                self._add_family([np.empty((0, self._lifting.width))] * len(self._corners))
-        family, total, cuts, owners = self._families[-1], 0.0, [], []
+                self._add_family(cuts)
+        family, total = self._families[-1], 0.0
         for k, (corner, copy) in enumerate(zip(self._corners, copies, strict=True)):
-            if (point := self._point(copy, x)) is None and family.has_cut(k):
+            if (point := self._point(copy, x)) is None and k in family.owners:
                 continue
             point, held = x if point is None else point, x.copy()
             held[self._entries] = corner
@@ -155,10 +127,9 @@ class CornerModel(NodeModel):
             self._feasibility += CutRows.of_feasibility(sweep, point)
             if sweep.is_feasible:
                 cut = CutRows.of_optimality(sweep.pooled(), point)
-                cuts.append(np.append(cut.height, cut.gradient))
-                owners.append(k)
-            total += cuts[-1] @ copy if sweep.is_feasible else np.inf
-        family.add(np.array(cuts), np.array(owners, dtype=np.intp))
+                cuts[k] = np.column_stack([cut.height, cut.gradient])
+            total += cuts[k][0] @ copy if sweep.is_feasible else np.inf
+        family.add(cuts)
         return total
 
     def _point(self, copy: Array, x: Array) -> Array | None:

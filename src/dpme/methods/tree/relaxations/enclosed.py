@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpme.model.canonical import Second
-from dpme.model.editing import appended, some_entries, stacked
+from dpme.model.editing import some_entries
 from dpme.model.fields import Array, Index, Matrix, Vector
 from dpme.model.functions.enclosure import Enclosure
 from dpme.model.functions.graph import Function
@@ -80,7 +80,8 @@ class Enclosed:
         columns, entries, slopes = a.terms()
         D = _added(s.D, entries, columns, slopes)
         s = replace(s, q=Vector.from_columns(costs), D=D, concave=None, nonlinear_costs=None)
-        return _with_constant(s, -2 * (radius * reach).sum(axis=0)) if may_turn else s
+        constant = Vector.from_columns(-2 * (radius * reach).sum(axis=0, keepdims=True))
+        return s.with_more_y(constant, 1.0, 1.0) if may_turn else s
 
 
 @dataclass(frozen=True)
@@ -135,17 +136,3 @@ def _added(matrix: Matrix, rows: Index, cols: Index, values: Array) -> Matrix:
     sums[np.searchsorted(places, new)] += values
     rows, cols = np.divmod(places, matrix.width)
     return Matrix(matrix.height, matrix.width, rows, cols, Vector.from_columns(sums))
-
-
-def _with_constant(s: Second, cost: Array) -> Second:
-    """Add to each scenario's cost, on a variable that is fixed at 1."""
-    n2 = s.q.size + 1
-    return replace(
-        s,
-        q=stacked(s.q, Vector.from_columns(cost[None])),
-        W=replace(s.W, width=n2),
-        y_lo=appended(s.y_lo, 1.0),
-        y_hi=appended(s.y_hi, 1.0),
-        D=replace(s.D, width=n2),
-        Q=replace(s.Q, height=n2, width=n2),
-    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from dpme.model.canonical import Second
 from dpme.model.editing import appended, some_entries, stacked, with_entries
-from dpme.model.fields import Array, Index, Matrix, Vector
+from dpme.model.fields import Array, Index, Vector
 from dpme.model.matvec import sums
 from dpme.model.ranges import Box, basic_ranges, implied_ranges
 
@@ -54,18 +54,14 @@ class Envelopes:
         shape, ones = (m2 + count, n2 + count), np.ones(count)
         cost = s.q.columns() * w0 + sums(D.cols, d * near, n2)
         W = with_entries(s.W, shape, m2 + new, D.cols, Vector.from_columns(-of_y))
+        Q, one = replace(s.Q, entries=s.Q.entries.times(w0)), Vector.shared(np.ones(1))
+        relaxed = replace(s, q=Vector.from_columns(cost), D=linear, Q=Q, w0=one)
         relaxed = replace(
-            s,
-            q=appended(Vector.from_columns(cost), ones),
+            relaxed.with_more_y(Vector.shared(ones), 0.0, np.inf),
             W=with_entries(W, shape, m2 + new, n2 + new, Vector.shared(ones)),
             T=with_entries(s.T, (shape[0], D.height), m2 + new, D.rows, Vector.from_columns(-of_x)),
             h_lo=stacked(s.h_lo, Vector.from_columns(-of_y * a - of_x * far)),
             h_hi=appended(s.h_hi, np.inf * ones),
-            y_lo=appended(s.y_lo, 0 * ones),
-            y_hi=appended(s.y_hi, np.inf * ones),
-            D=replace(linear, width=shape[1]),
-            Q=Matrix(*(shape[1],) * 2, s.Q.rows, s.Q.cols, s.Q.entries.times(w0)),
-            w0=Vector.shared(np.ones(1)),
         )
         return _with_cost_of_x(relaxed, D.rows, d * a, near) if a.any() else relaxed
 
@@ -74,12 +70,6 @@ def _with_cost_of_x(s: Second, entries: Index, slope: Array, origin: Array) -> S
     """Add the sum of slope * (x[entries] - origin) to the cost, on a variable fixed at 1."""
     n2, (used, place) = s.q.size, np.unique(entries, return_inverse=True)
     slopes = Vector.from_columns(sums(place, slope, len(used)))
-    return replace(
-        s,
-        q=stacked(s.q, Vector.from_columns(-(slope * origin).sum(axis=0, keepdims=True))),
-        W=replace(s.W, width=n2 + 1),
-        y_lo=appended(s.y_lo, 1.0),
-        y_hi=appended(s.y_hi, 1.0),
-        D=with_entries(s.D, (s.D.height, n2 + 1), used, np.full(len(used), n2), slopes),
-        Q=replace(s.Q, height=n2 + 1, width=n2 + 1),
-    )
+    D = with_entries(s.D, (s.D.height, n2 + 1), used, np.full(len(used), n2), slopes)
+    constant = Vector.from_columns(-(slope * origin).sum(axis=0, keepdims=True))
+    return replace(s.with_more_y(constant, 1.0, 1.0), D=D)

@@ -14,7 +14,7 @@ import numpy as np
 
 from dpme.methods.tree.relaxations.enclosed import Affine, TooWide
 from dpme.model.canonical import Second
-from dpme.model.editing import appended, some_entries, stacked, with_entries
+from dpme.model.editing import some_entries, with_entries
 from dpme.model.fields import Array, Index, Matrix, Vector
 from dpme.model.functions.enclosure import Enclosure
 from dpme.model.functions.graph import Undefined
@@ -118,15 +118,8 @@ def _with_foresight(s: Second, box: Box, entries: Index) -> Second:
     n1, n2, used = s.T.width, s.q.size, np.union1d(s.T.cols, s.D.rows[is_linear])
     terms = s.D.entries.columns()[is_linear] * s.fixed_values()[s.D.cols[is_linear], None]
     costs = Vector.from_columns((used[:, None] == s.D.rows[is_linear]) @ terms)
-    shape, products = (s.W.height, n2 + len(used)), some_entries(s.D, ~is_linear)
-    return replace(
-        s,
-        q=stacked(s.q, costs),
-        W=with_entries(s.W, shape, s.T.rows, n2 + np.searchsorted(used, s.T.cols), s.T.entries),
-        T=Matrix.zeros(shape[0], n1),
-        y_lo=appended(s.y_lo, box[0][used]),
-        y_hi=appended(s.y_hi, box[1][used]),
-        D=replace(products, width=shape[1]),
-        Q=replace(s.Q, height=shape[1], width=shape[1]),
-        risk=None,
+    s = replace(s, D=some_entries(s.D, ~is_linear)).with_more_y(costs, box[0][used], box[1][used])
+    W = with_entries(
+        s.W, (s.W.height, s.W.width), s.T.rows, n2 + np.searchsorted(used, s.T.cols), s.T.entries
     )
+    return replace(s, W=W, T=Matrix.zeros(s.W.height, n1), risk=None)

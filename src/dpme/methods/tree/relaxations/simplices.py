@@ -171,6 +171,8 @@ class Lifting:
 
     def exclude(self, feasibility: CutRows, copies: Array) -> bool:
         """Add the feasibility cuts that some copy breaks. Were there any?"""
+        if not len(feasibility):
+            return False
         rows = -np.column_stack([feasibility.height, feasibility.gradient])
         broken = np.unique(np.argsort(rows @ copies.T, axis=0)[: self.width])
         broken = broken[(rows[broken] @ copies.T < -_BROKEN).any(axis=1)]
@@ -198,3 +200,28 @@ class Lifting:
     def _for_all(self, rows: Array) -> None:
         count = len(self._corners)
         self.add_rows(np.tile(rows, (count, 1)), np.repeat(np.arange(count), len(rows)))
+
+
+class Family:
+    """The cuts of one function that is concave in z, with a level for each corner."""
+
+    def __init__(self, lifting: Lifting, total: Index, is_void: Mask) -> None:
+        """The column `total` is at least the sum of the levels, of which a void corner's is 0."""
+        program, free, self._lifting = lifting.program, np.where(is_void, 0, np.inf), lifting
+        self.levels = program.add_columns(-free, free, program.unit)
+        sums = np.append(1.0, -np.ones(len(free)))[None]
+        self.row = program.add_rows(np.append(total, self.levels), sums, 0.0, np.inf)[0]
+        self.cuts, self.owners = np.empty((0, lifting.width)), np.empty(0, np.intp)
+        self.places = np.empty(0, np.intp)
+
+    def add(self, cuts: list[Array]) -> bool:
+        """Some cuts for each corner. Were there any?"""
+        owners = np.repeat(np.arange(len(cuts)), [len(some) for some in cuts])
+        if len(owners):
+            places = self._lifting.add_rows(-np.vstack(cuts), owners, self.levels[owners])
+            self.cuts, self.owners = np.vstack([self.cuts, *cuts]), np.append(self.owners, owners)
+            self.places = np.append(self.places, places)
+        return len(owners) > 0
+
+    def is_active(self, relaxed: Relaxed) -> bool:
+        return bool(relaxed.multipliers(self.row, later=1.0) > 0)

@@ -22,7 +22,7 @@ import numpy as np
 from dpme.methods.tree.cuts import Pool
 from dpme.methods.tree.node import Node, NodeModel, NoProof, Relaxation
 from dpme.methods.tree.program import Program, Relaxed
-from dpme.methods.tree.relaxations.simplices import Lifting, Space
+from dpme.methods.tree.relaxations.simplices import Family, Lifting, Space
 from dpme.methods.tree.relaxations.surfaces import Surface, Vertex
 from dpme.methods.tree.setting import Candidate, Setting
 from dpme.model.fields import Array, Index
@@ -102,32 +102,14 @@ class Vertices(Relaxation):
         return Surface(self.oracle, recourse, self.space, self.start, self.pool, penalty)
 
 
-class _Block:
-    """One surface in a node's program: a level for each vertex, and their cuts."""
+class _Block(Family):
+    """One surface in a node's program."""
 
     def __init__(
         self, surface: Surface, vertices: tuple[Vertex, ...], lifting: Lifting, total: Index
     ) -> None:
-        self.surface, self.vertices, self._lifting = surface, vertices, lifting
-        program, count = lifting.program, len(vertices)
-        free = np.where([vertex.is_void for vertex in vertices], 0, np.inf)
-        self.levels = program.add_columns(-free, free, program.unit)
-        sums = np.append(1.0, -np.ones(count))[None]
-        self.row = program.add_rows(np.append(total, self.levels), sums, 0.0, np.inf)[0]
-        self._cuts, self._owners = np.empty((0, lifting.width)), np.empty(0, np.intp)
-        self._places = np.empty(0, np.intp)
-
-    def add(self, cuts: list[Array]) -> bool:
-        """Some cuts for each vertex."""
-        owners = np.repeat(np.arange(len(cuts)), [len(some) for some in cuts])
-        if len(owners):
-            places = self._lifting.add_rows(-np.vstack(cuts), owners, self.levels[owners])
-            self._cuts, self._owners = (
-                np.vstack([self._cuts, *cuts]),
-                np.append(self._owners, owners),
-            )
-            self._places = np.append(self._places, places)
-        return len(owners) > 0
+        super().__init__(lifting, total, np.array([vertex.is_void for vertex in vertices]))
+        self.surface, self.vertices = surface, vertices
 
     def recall(self, relaxed: Relaxed, copies: Array, threshold: float) -> bool:
         broken = []
@@ -141,9 +123,9 @@ class _Block:
 
     def duals(self, relaxed: Relaxed) -> list[tuple[Array, Array]]:
         """Each vertex's active cuts, and their multipliers."""
-        dual = np.append(relaxed.dual, 0.0)[np.minimum(self._places, len(relaxed.dual))]
-        chosen = ((self._owners == k) & (dual > 0) for k in range(len(self.vertices)))
-        return [(self._cuts[some], dual[some]) for some in chosen]
+        dual = relaxed.multipliers(self.places, later=0.0)
+        chosen = ((self.owners == k) & (dual > 0) for k in range(len(self.vertices)))
+        return [(self.cuts[some], dual[some]) for some in chosen]
 
 
 class _VertexModel(NodeModel):
@@ -154,8 +136,7 @@ class _VertexModel(NodeModel):
         self._lifting = Lifting(owner.space, simplex.corners, node, program)
         self._total = program.add_columns(np.array([-np.inf]), np.array([np.inf]), program.unit, 1)
         self._blocks: list[_Block] = []
-        self._noise = _RAY * program.unit
-        self._recalled, self._new_surfaces = np.empty(0), 0
+        self._noise, self._new_surfaces = _RAY * program.unit, 0
         self.size = len(simplex.corners) * self._lifting.width * 4 * _FRESH_CUTS
         for number, (surface, vertices) in enumerate(simplex.surfaces):
             self._add_block(surface, vertices, simplex.active[number] if simplex.active else None)
@@ -167,9 +148,7 @@ class _VertexModel(NodeModel):
         return all(self._lifting.most_weight(k) <= _WEIGHTLESS for k in sorted(void))
 
     def recall(self, relaxed: Relaxed, threshold: float) -> bool:
-        if np.array_equal(relaxed.v, self._recalled):  # Those cuts were broken only by rounding.
-            return False
-        self._recalled, copies = relaxed.v, self._lifting.copies(relaxed)
+        copies = self._lifting.copies(relaxed)
         if self._lifting.exclude(self._owner.pool.rows, copies):
             return True
         if relaxed.bound == -np.inf:
@@ -180,8 +159,7 @@ class _VertexModel(NodeModel):
         if not self.proves:
             return 0.0
         copies, total = self._lifting.copies(relaxed), relaxed.v[self._total[0]]
-        is_active = [relaxed.dual[block.row] > 0 for block in self._blocks]
-        blocks = [block for block, used in zip(self._blocks, is_active, strict=True) if used]
+        blocks = [block for block in self._blocks if block.is_active(relaxed)]
         shortfall = max(
             self._values(b.surface, b.vertices, copies, relaxed.x) for b in blocks or self._blocks
         )
@@ -245,9 +223,7 @@ class _VertexModel(NodeModel):
         return [replace(node, state=child(a)), replace(node, state=child(b))]
 
     def _kept(self, relaxed: Relaxed) -> list[_Block]:
-        dual = np.append(relaxed.dual, 1.0)  # A surface that came after the last solve stays too.
-        used = [block for block in self._blocks if dual[min(block.row, len(dual) - 1)] > 0]
-        return used or self._blocks[-1:]
+        return [block for block in self._blocks if block.is_active(relaxed)] or self._blocks[-1:]
 
     def _add_block(
         self, surface: Surface, vertices: tuple[Vertex, ...], active: tuple[Array, ...] | None

@@ -47,7 +47,10 @@ class Means(Relaxation):
         self._setting, self._bilinear, self.root = setting, bilinear, setting.boxed
         self.integer, self.work = setting.context.region.first.integer, _SWEEPS * bilinear.work
         self._start = np.clip(setting.start, self.root.lo, self.root.hi)
-        self._surface = self._new_surface(self.root, self._start)
+        # The mean is below any risk measure, but not below a hinge.
+        mean = Tilt(bilinear.second.prob, np.zeros(1 + bilinear.size))
+        fallback = None if bilinear.second.hinge else mean
+        self._surface = self._new_surface(self.root, self._start, fallback)
         ranges = self._surface.ranges
         for k in np.flatnonzero(np.isinf(ranges).all(axis=0)):
             y = bilinear.C.cols[bilinear.C.rows == k][0]
@@ -72,7 +75,7 @@ class Means(Relaxation):
         state = node.state or self._first_state(node, self._surface, self._start)
         if state.surface is None:
             near = np.clip(state.near, node.lo, node.hi)
-            state = self._first_state(node, self._new_surface(node, near), near)
+            state = self._first_state(node, self._new_surface(node, near, self._surface.tilt), near)
         return MeansModel(
             self._setting, self._split, self._sizes, replace(node, state=state), program
         )
@@ -80,19 +83,13 @@ class Means(Relaxation):
     def holds(self, node: Node, x: Array) -> bool:
         return node.state is None
 
-    def _new_surface(self, node: Node, near: Array) -> Surface:
-        bilinear, s = self._bilinear, self._bilinear.second
-        try:
-            tilt = balanced(bilinear, self._setting.scaffold, node, near)
-        except DPMEError:  # The point has no recourse. The mean is below any risk measure.
-            if s.hinge is not None and not hasattr(self, "_surface"):
-                raise NoProof("a feasible start") from None
-            tilt = (
-                self._surface.tilt
-                if hasattr(self, "_surface")
-                else Tilt(s.prob, np.zeros(1 + len(near)))
-            )
-        return self._seeded(self._surface_of(bilinear, tilt, node), near)
+    def _new_surface(self, node: Node, near: Array, fallback: Tilt | None) -> Surface:
+        """`fallback` serves where the point has no recourse."""
+        with suppress(DPMEError):
+            fallback = balanced(self._bilinear, self._setting.scaffold, node, near)
+        if fallback is None:
+            raise NoProof("a feasible start")
+        return self._seeded(self._surface_of(self._bilinear, fallback, node), near)
 
     def _seeded(self, surface: Surface, x: Array) -> Surface:
         """With the cuts at x for its own costs, and for the least and greatest that there are."""

@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from dpme.engines.batch import Triplets, joined
 from dpme.methods.tree.program import Program
 from dpme.methods.tree.relaxations.means.bilinear import Bilinear
-from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Index, Matrix, Vector
 from dpme.recourse.link_rows import of_groups
 
@@ -46,7 +45,7 @@ def aggregate(bilinear: Bilinear, weights: Array, units: Array) -> Aggregate | N
         return None
     else:
         shares = _groups(bilinear, weights, kinds, min(_MOST_GROUPED // size, _MOST_GROUPS))
-    count, linear = shares.shape[0], s.W.height - cone_rows(s.cones)
+    count, linear = shares.shape[0], s.linear_rows
     mass, n1, n2, K = (shares > 0) @ weights, bilinear.size, s.q.size, C.height
 
     def mean(data: Vector) -> Array:

@@ -23,6 +23,7 @@ from dpme.model.matvec import Product, sums
 from dpme.model.solved import Solved
 from dpme.protocol.context import Context
 from dpme.recourse.local import LocalRecourse, Setup
+from dpme.recourse.subproblems import slacks
 from dpme.recourse.sweep import Query
 
 _T = TypeVar("_T")
@@ -53,7 +54,7 @@ class Bilinear:
         self.centres = np.append(centre, 0.0)[self.pairs] * ~self.is_single[:, None]
         self.of_y, self.of_rows, self.of_means = _blocks(second, self.C)
         self.blocks = 1 + int(max(self.of_y.max(), self.of_rows.max(initial=0)))
-        self._C, self._W, self._Q = Product(self.C), Product(second.W), Product(second.Q)
+        self._C, self._W = Product(self.C), Product(second.W)
         self._open(second)
 
     def _open(self, s: Second) -> None:
@@ -66,12 +67,8 @@ class Bilinear:
         priced = replace(s, q=self.q, Q=Q, D=D, T=replace(s.T, width=width), w0=one, w=zeros)
         priced = replace(priced, odds=None, risk=None, hinge=None, weight_is_odds=False)
         priced = replace(priced, links=None)  # Only the aggregate has them, so these cuts relax.
-        longer = np.append(units.x, self.sizes(units.x)), np.pad(units.is_integer, (0, count))
-        units = replace(units, x=longer[0], is_integer=longer[1])
-        facts = context.recourse.facts
-        setup = Setup(
-            context.model, facts.engine if facts.is_engine_chosen else "auto", context.threads
-        )
+        units = replace(units.with_longer_x(width), x=np.append(units.x, self.sizes(units.x)))
+        setup = Setup(context.model, context.recourse.facts.asked_engine, context.threads)
         self._Q, self._recourse = Product(Q), LocalRecourse(setup, priced, units)
         self.work = self._recourse.facts.work
 
@@ -149,8 +146,8 @@ class Bilinear:
         bounds, limits = (
             (lo.columns(span), hi.columns(span)) for lo, hi in ((s.y_lo, s.y_hi), (s.h_lo, s.h_hi))
         )
-        of_y = (cost + curved / 2) * y - complementarity(reduced, y, *bounds, units.y)
-        of_rows = complementarity(dual, activity, *limits, units.second_rows)
+        of_y = (cost + curved / 2) * y - reduced * slacks(reduced, y, *bounds, units.y)
+        of_rows = dual * slacks(dual, activity, *limits, units.second_rows)
         height = np.bincount(self.of_y, of_y @ weights, self.blocks)
         height = height - np.bincount(self.of_rows, of_rows @ weights, self.blocks)
         gradient = np.zeros((self.blocks, self.size))
@@ -199,9 +196,3 @@ def _blocks(s: Second, C: Matrix) -> tuple[Index, Index, Index]:
     # All that no mean touches is one block.
     label = np.unique(np.where(np.isin(label, label[n2 + m2 :]), label, -1), return_inverse=True)[1]
     return label[:n2], label[n2 : n2 + m2], label[n2 + m2 :]
-
-
-def complementarity(multiplier: Array, value: Array, lo: Array, hi: Array, unit: Array) -> Array:
-    far = 10 * (np.abs(value).max(axis=1) + unit)[:, None]
-    lo, hi = np.maximum(lo, -far), np.minimum(hi, far)
-    return multiplier * (value - np.where(multiplier > 0, lo, hi))

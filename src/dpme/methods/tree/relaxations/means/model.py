@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpme.errors import InfeasibleError, UnboundedError
-from dpme.methods.tree.cuts import CutRows, Pool
+from dpme.methods.tree.cuts import CutRows, Levels, Pool
 from dpme.methods.tree.node import Node, NodeModel
 from dpme.methods.tree.program import Program, Relaxed
 from dpme.methods.tree.relaxations.means.aggregate import Aggregate
@@ -82,9 +82,8 @@ class MeansModel(NodeModel):
         program.drop_quadratic()
         program.is_rough = not node.is_last_try
         if surface.aggregate is not None:
-            surface.aggregate.add_to(program, np.append(self._point, self._levels))
-        self._cuts, self._places = CutRows.none(len(self._point)), np.empty(0, np.intp)
-        self._add_cuts(node.state.cuts)
+            surface.aggregate.add_to(program, np.append(self._point, self._cuts.columns))
+        self._cuts.add(node.state.cuts)
         self._add_first_planes(node.state.near)
         self.size, self._recalled = node.state.cuts.gradient.size, np.empty(0)
 
@@ -100,10 +99,10 @@ class MeansModel(NodeModel):
         least, most = self._surface.ranges
         means = program.add_columns(least, most, self._sizes)
         self._point = np.append(np.arange(n1), means)
-        counts = bilinear.blocks, K, len(split.roots)
-        self._levels, self._products, self._squares = (
+        self._cuts = Levels(program, self._point, bilinear.blocks)
+        self._products, self._squares = (
             program.add_columns(np.full(n, lo), np.full(n, np.inf), program.unit / (n or 1), 1.0)
-            for n, lo in zip(counts, (-np.inf, -np.inf, 0.0), strict=True)
+            for n, lo in ((K, -np.inf), (len(split.roots), 0.0))
         )
         others = np.flatnonzero(split.N.any(axis=0))
         values = np.hstack([np.eye(K), -np.eye(K), -split.M, -split.N[:, others]])
@@ -147,14 +146,6 @@ class MeansModel(NodeModel):
             cols = np.append(self._squared, self._squares)
             self._program.add_rows(cols, values, -(at[chosen] ** 2), np.inf)
 
-    def _add_cuts(self, cuts: CutRows) -> bool:
-        if len(cuts):
-            cols = np.column_stack([np.tile(self._point, (len(cuts), 1)), self._levels[cuts.group]])
-            values = np.column_stack([-cuts.gradient, cuts.group >= 0])
-            places = self._program.add_rows(cols, values, cuts.height, np.inf)
-            self._cuts, self._places = self._cuts + cuts, np.append(self._places, places)
-        return len(cuts) > 0
-
     def means(self, relaxed: Relaxed) -> Array:
         return relaxed.v[self._point[len(relaxed.x) :]]
 
@@ -178,8 +169,8 @@ class MeansModel(NodeModel):
             self._add_planes(slope, is_low)
         at = self._split.roots @ v[self._squared]
         self._add_tangents(at, is_short := at**2 - v[self._squares] > self._least / max(len(at), 1))
-        known = self._surface.pool.rows.broken(v[self._point], v[self._levels], self._least)
-        return self._add_cuts(known) or bool(is_low.any() or is_short.any())
+        known = self._surface.pool.rows.broken(v[self._point], v[self._cuts.columns], self._least)
+        return self._cuts.add(known) or bool(is_low.any() or is_short.any())
 
     def refine(self, relaxed: Relaxed, threshold: float) -> float:
         if self._surface.is_exact:
@@ -217,7 +208,7 @@ class MeansModel(NodeModel):
         best, node = self._setting.context.oracle.incumbent, self._node
         core = relaxed.x if best is None else np.clip(best.x, node.lo, node.hi)
         x = relaxed.x + inwards * (core - relaxed.x)
-        point, levels, means = relaxed.v[self._point], relaxed.v[self._levels], None
+        point, levels, means = relaxed.v[self._point], relaxed.v[self._cuts.columns], None
         try:
             priced = self._bilinear.sweep(x, z, self._surface.tilt.weights)
             cuts, means = priced.cuts, priced.means
@@ -227,7 +218,7 @@ class MeansModel(NodeModel):
         except (UnboundedError, SweepFailure):  # Such costs need not make sense outside X.
             return 0.0, None
         self._surface.pool.add(cuts)
-        self._add_cuts(cuts if relaxed.bound == -np.inf else cuts.broken(point, levels, threshold))
+        self._cuts.add(cuts if relaxed.bound == -np.inf else cuts.broken(point, levels, threshold))
         return float(depth), means
 
     def narrowed(self, node: Node, relaxed: Relaxed, cutoff_row: int) -> Node | None:
@@ -285,9 +276,7 @@ class MeansModel(NodeModel):
         return gap_after < (_NARROWED if self._node.depth else _NARROWED_AT_ROOT) * gap_before
 
     def handed_down(self, relaxed: Relaxed) -> State:
-        is_kept = self._places >= len(relaxed.dual)  # The last sweep's have not had their chance.
-        is_kept[~is_kept] = relaxed.dual[self._places[~is_kept]] > 0
-        return State(self._surface, self._envelopes.u.copy(), self._cuts[is_kept], relaxed.x)
+        return State(self._surface, self._envelopes.u.copy(), self._cuts.active(relaxed), relaxed.x)
 
     def branch(self, node: Node, relaxed: Relaxed) -> list[Node]:
         """Split a range of the factor whose term is furthest below its true value."""
