@@ -63,10 +63,12 @@ def test_solves_in_two_python_threads_do_not_collide():
         assert set(pool.map(solve, range(4))) == {"time_limit"}
 
 
-def test_highs_on_the_master_agrees_with_highs_on_the_extensive_form(monkeypatch, capsys):
-    rng, sites, count = np.random.default_rng(0), 12, 40
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("density", [0.06, 0.3])  # Short cuts get mixing rows.
+def test_highs_on_the_master_agrees_with_the_extensive_form(seed, density, monkeypatch, capsys):
+    rng, sites, count = np.random.default_rng(seed), 12, 30
     T = [
-        sp.csr_array(rng.uniform(0, 1, (4, sites)) * (rng.random((4, sites)) < 0.3))
+        sp.csr_array(rng.uniform(-0.5, 2, (4, sites)) * (rng.random((4, sites)) < density))
         for _ in range(count)
     ]
     second = dpme.Scenarios([3, 2, 2, 1], np.eye(4), T, rng.uniform(0, 2, (count, 4)))

@@ -9,6 +9,7 @@ import numpy as np
 from dpme.engines.batch import Batch, joined, triplets
 from dpme.engines.highs import Highs
 from dpme.engines.highs_integer import LEAN, IntegerPrograms, Scales
+from dpme.master.layers import layers
 from dpme.methods.highs_search import Progress, record, search
 from dpme.methods.route import Attempt, Route
 from dpme.methods.tree.cuts import CutRows
@@ -27,6 +28,15 @@ _DEEP = 0.5
 """A search is given up once a point that breaks new cuts is this far down the gap, or further."""
 _MARGIN = 0.9
 """Of the tolerance, for the last master."""
+_UNUSED = 0.1
+"""An integer that has moved less than this from a whole number is rounded back to it."""
+_WHEN_TIGHT = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+"""Mixing rows leave a tree of so few nodes that these steps would take most of the time."""
 _FAINT = 1e-7
 """Of a row's unit. A smaller entry, which HiGHS might drop, is moved into the row's limit."""
 
@@ -93,12 +103,15 @@ class _Master:
     def _cut_at_root(self) -> None:
         """Cuts at fractional points make the later masters' bounds much higher."""
         for _ in range(_ROOT_ROUNDS):
-            programs, highs = self._programs(), Highs()
+            (programs, is_mixed), highs = self._programs(), Highs()
             programs.load(highs, 0, relaxed=True)
             with self._context.clock.phase("master"):
                 if highs.solve() != "optimal":
                     return
             x = self._x(programs, highs.solution()[0])
+            if is_mixed:  # Only an integer point, past the known cuts, shows the layers below them.
+                side = np.where(self._cuts.gradient.sum(axis=0) < 0, 1 - _UNUSED, _UNUSED)
+                x = np.where(self._context.model.first.integer, np.floor(x + side), x)
             before = self._levels(x).sum()
             if not self._cut(x):
                 return
@@ -107,16 +120,19 @@ class _Master:
 
     def _search(self, gap: float, is_rough: bool) -> Array | None:
         """The master's point. Its bound is proved if our own value of that point agrees."""
-        context, programs, best = self._context, self._programs(), self._attempt.incumbents.best
-        cuts = self._cuts  # More may come while HiGHS searches.
+        context, best = self._context, self._attempt.incumbents.best
+        (programs, is_mixed), cuts = (
+            self._programs(),
+            self._cuts,
+        )  # More may come during the search.
         if not programs.is_trusted:
             return None
         unit = self._unit / programs.cost_factor[0]
         highs = Highs(mip_rel_gap=gap, mip_abs_gap=0.0, **programs.options, **LEAN)
+        highs.configure(**_WHEN_TIGHT if is_mixed else {})
         programs.load(highs, 0, context.model.offset / self._unit)
         if best is not None:
-            v = np.append(best.x / self._x_unit, self._levels(best.x) / self._unit)
-            highs.suggest(programs.restated(v))
+            highs.suggest(best.x / self._x_unit)
 
         def follow(progress: Progress) -> None:
             if progress.nodes:
@@ -173,13 +189,9 @@ class _Master:
         self._cuts += (broken := found.broken(x, self._levels(x), negligible))
         return len(broken) > 0
 
-    def _programs(self) -> IntegerPrograms:
-        first, cuts, x_unit, groups = (
-            self._context.model.first,
-            self._cuts,
-            self._x_unit,
-            self._groups,
-        )
+    def _programs(self) -> tuple[IntegerPrograms, bool]:
+        """The master, and whether mixing rows stand for most of its cuts."""
+        first, cuts, x_unit = self._context.model.first, self._cuts, self._x_unit
         lo, hi = (end / x_unit for end in self._box)
         slope, is_level = -cuts.gradient * x_unit, cuts.group >= 0
         unit = np.where(is_level, self._unit, np.abs(slope).max(axis=1, initial=1e-300))
@@ -187,22 +199,26 @@ class _Master:
         faint = np.where(np.abs(slope) < _FAINT, slope, 0)
         floor = cuts.height / unit - np.maximum(faint * lo, faint * hi).sum(axis=1)
         (i, j, a), row_unit = triplets(first.A), self._context.region.row_units(x_unit)
-        at, free = np.flatnonzero(is_level), np.full(groups, np.inf)
+        at, free, slope = np.flatnonzero(is_level), np.full(self._groups, np.inf), slope - faint
+        own = cuts.group[at], slope[at], floor[at]
+        mixing, least, count = layers(*own, (lo, hi), first.integer, self._groups)
+        floor, zeros = np.append(floor, least), np.zeros(count)
         matrix = joined(
-            triplets(slope - faint),
+            triplets(slope),
             (at, len(lo) + cuts.group[at], np.ones(len(at))),
-            (len(cuts) + i, j, a * x_unit[j] / row_unit[i]),
+            (len(cuts) + mixing[0], *mixing[1:]),
+            (len(floor) + i, j, a * x_unit[j] / row_unit[i]),
         )
         batch = Batch.single(
-            np.append(first.c * x_unit / self._unit, np.ones(groups)),
+            np.concatenate([first.c * x_unit / self._unit, np.ones(self._groups), zeros]),
             joined(),
             matrix,
-            (np.append(lo, -free), np.append(hi, free)),
+            (np.concatenate([lo, -free, zeros]), np.concatenate([hi, free, zeros + 1])),
             (
                 np.append(floor, first.a_lo / row_unit),
-                np.append(np.full(len(cuts), np.inf), first.a_hi / row_unit),
+                np.append(np.full(len(floor), np.inf), first.a_hi / row_unit),
             ),
         )
-        integer = np.append(first.integer, np.zeros(groups, dtype=bool))
+        integer = np.pad(first.integer, (0, self._groups + count))
         scales = Scales(np.ones(len(integer)), np.ones(batch.pattern.m), integer)
-        return IntegerPrograms(batch, scales, 1.0)
+        return IntegerPrograms(batch, scales, 1.0), 2 * count > slope[at].any(axis=1).sum()
