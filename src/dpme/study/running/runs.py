@@ -1,6 +1,7 @@
 """One run: solve an instance, and store the config, solution, history, log and record."""
 
 import csv
+import gc
 import io
 import json
 import math
@@ -28,7 +29,15 @@ from dpme.study.running import instances, provenance, trail
 from dpme.study.running.supervisor import BUILD_SECONDS, StartClock, supervise
 
 _NO_INTERVAL, _AFTERWARDS = "No gap interval: ", "After the solve: "
-_LIBRARIES = ("clarabel", "highspy", "piqp", "scipy.sparse.csgraph", "scipy.special")
+_LIBRARIES = (
+    "clarabel",
+    "highspy",
+    "piqp",
+    "scipy.sparse.csgraph",
+    "scipy.special",
+    "dpme.engines.kernel.symbolic",
+)
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 @dataclass(frozen=True)
@@ -99,6 +108,8 @@ def solve(cell: Cell, seed: int, threads: int) -> None:
 
 def load_libraries() -> None:
     """dpme imports these when it first needs them, which would be on a solver's clock."""
+    # Loading Numba would set off a full collection of 70 ms, which could fall on that clock too.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for name in _LIBRARIES:
         import_module(name)
 
