@@ -9,6 +9,8 @@ from dpme.engines.extensive_solvers import Limits, ways
 from dpme.engines.two_stage import TwoStage
 from dpme.model.cones import Cone
 
+pytestmark = pytest.mark.usefixtures("own_run")
+
 N, M, COUNT = 4, 3, 11
 LIMITS = Limits(1e-8, 1, np.inf, lambda *_: None, lambda _: None)
 

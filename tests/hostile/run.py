@@ -49,11 +49,15 @@ def _verdict(case, arguments):
 
 def _serve(pipe, arguments):
     import dpme
+    from dpme.engines import extensive_solvers
 
     dpme.solve(dpme.families.power_planning(scenarios=10), threads=1)  # This compiles the kernel.
     pipe.send(None)
+    tiny = extensive_solvers._TINY
     while True:
-        case, began = draw(*pipe.recv()), time.process_time()
+        kind, seed = pipe.recv()
+        extensive_solvers._TINY = tiny * (seed % 2)  # Or few cases would reach our own method.
+        case, began = draw(kind, seed), time.process_time()
         pipe.send((_verdict(case, arguments), time.process_time() - began))
 
 

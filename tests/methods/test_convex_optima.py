@@ -7,6 +7,8 @@ from random_problems import convex_model, in_other_units, with_big_bounds
 import dpme
 from dpme.methods import Accelerated
 
+pytestmark = pytest.mark.usefixtures("own_run")
+
 SMALL_SMPS = (
     "lands lands_blocks farmer baa99 airlift_first airlift_randgen 4node_16 assets_small chem "
     "env_15 pltexpA2_6 stocfor2 stormG2_8 fxm2_6"

@@ -16,6 +16,8 @@ from dpme.engines import extensive_solvers
 from dpme.engines.schur import interior
 from dpme.methods import extensive as whole
 
+pytestmark = pytest.mark.usefixtures("own_run")
+
 
 def solve(problem, capsys, **keywords):
     """The result, and the ways that the log says were tried."""
@@ -227,3 +229,18 @@ def test_a_callback_can_stop_the_run_at_a_feasible_point():
     result = dpme.solve(problem, callback=lambda row: row["iteration"] == 3)
     assert (result.status, len(result.history)) == ("interrupted", 3)
     assert result.objective == pytest.approx(dpme.evaluate(problem, result.x).objective)
+
+
+def test_highs_takes_a_tiny_linear_problem(monkeypatch, capsys):
+    monkeypatch.undo()
+    model = next(m for m in map(convex_model, range(30)) if len(m[1]["prob"]) > 8)
+    result, ways = solve(build(model), capsys)
+    assert (result.status, ways) == ("converged", ["HiGHS on the extensive form"])
+    assert result.objective == pytest.approx(convex_optimum(model), rel=1e-7)
+
+
+def test_an_empty_first_stage_is_named_although_no_start_was_projected():
+    first = dpme.FirstStage([1, 1], [[1, 1]], a_lo=3, x_hi=1)
+    problem = dpme.BilinearProblem(first, dpme.Scenarios([1], [[1]], [[1, 0]], np.ones((20, 1))))
+    with pytest.raises(dpme.InfeasibleError, match="first stage has no feasible point: row 0"):
+        dpme.solve(problem)

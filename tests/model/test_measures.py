@@ -7,6 +7,8 @@ from risk_models import Supply, measure_by_hand
 
 import dpme
 
+pytestmark = pytest.mark.usefixtures("own_run")
+
 NAMES = ["worst", "entropic", "semideviation", "wasserstein"]
 
 

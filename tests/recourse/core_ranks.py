@@ -104,7 +104,12 @@ def cases(rank, process_ids):
         "different problems": {"problem": newsvendor(sales(mine))},
         "bad shares": {"problem": newsvendor(sales(mine), share=0.4)},
         "no time": {"problem": newsvendor(sales(DEMAND)), "time_limit": 0},
-        "terminated": {"problem": newsvendor(sales(DEMAND)), "x0": [0], "callback": terminate},
+        "terminated": {
+            "problem": newsvendor(sales(DEMAND)),
+            "x0": [0],
+            "callback": terminate,
+            "engine": "piqp",
+        },
         "risk on shares": {"problem": newsvendor(sales(mine), share=share, risk=RISK)},
         "risk on a sampler": {"problem": newsvendor(risk=RISK)},
         "shares": {"problem": newsvendor(sales(mine), share=share)},

@@ -95,7 +95,9 @@ class Driver:
         request, model = self._request, self._model
         region = Region(model, recourse.facts.units, request.setup.engine)
         x0 = request.x0
-        if x0 is None:
+        if x0 is None and self._traits.keeps_start and recourse.facts.structure.is_convex:
+            x0 = start_points.middle(region)  # The method projects it, if it comes to need a start.
+        elif x0 is None:
             x0 = start_points.central(region)
         else:
             x0 = region.project(x0) if model.first.auxiliary else x0.copy()
@@ -210,9 +212,9 @@ class Driver:
             return Evidence(few, point, Bundle.of(point))
         if keeps_start and is_hurried and best is not None:
             x = best.x[:size]  # It has had its sweep.
-        elif keeps_start and not is_hurried:
+        elif keeps_start and not (is_hurried or self._model.some_integer):  # Those are swept first.
             with suppress(DPMEError):
-                context.judge.examine(self._integral(context.region.project(x0)), False)
+                context.judge.examine(context.region.project(x0), False)
         prefer_best = outcome.stop != "finished" or keeps_start
         evidence = context.judge.examine(self._integral(context.region.complete(x)), prefer_best)
         if is_hurried:

@@ -25,8 +25,9 @@ MOST_BYTES = 4e9
 """For all scenarios' iterates. A larger problem is swept, a chunk at a time."""
 _MOST_DENSE = 1500
 """Variables and rows of the first stage, whose Newton matrix is dense."""
-_MOST_FOR_SIMPLEX = 150_000
-"""Entries of the extensive form. Beyond this, interior points are the safer bet."""
+_TINY, _MOST_FOR_SIMPLEX = 3000, 150_000
+"""Entries of the extensive form. Up to the first the simplex method ends before our own run does,
+and beyond the second interior points are the safer bet."""
 _MOST_FOR_LIBRARY, _MOST_FOR_SECOND_TRY = 5e6, 1e6
 """A failed run often means an infeasible problem, which sweeps tell sooner than a library does."""
 _BYTES_PER_ENTRY = 400
@@ -37,7 +38,7 @@ class Limits:
     tol: float
     threads: int
     deadline: float
-    report: Callable[[Array, float], None]
+    report: Callable[[Array, float], object]
     loaded: Callable[[float], None]
     """Hears how many seconds went on loading a solver."""
 
@@ -56,6 +57,10 @@ def ways(program: TwoStage) -> Iterator[Way]:
         len(second.a_rows) + len(program.t) + len(program.link) + second.n + second.m
     )
     is_linear = not (program.is_conic or len(first.h_rows) or len(second.h_rows))
+    if is_tiny := is_linear and entries <= _TINY:
+        yield Way(
+            "HiGHS on the extensive form, as it is tiny", partial(_by_library, program, HighsEngine)
+        )
     analysis = analysed(program, count)
     if isinstance(analysis, str):
         reason, most = analysis, _MOST_FOR_LIBRARY
@@ -63,7 +68,7 @@ def ways(program: TwoStage) -> Iterator[Way]:
         what = "one interior-point run over all scenarios, as they are convex and fit in memory"
         yield Way(what, partial(_interior, program, *analysis))
         reason, most = "the first way failed", _MOST_FOR_SECOND_TRY
-    if entries > most or not fits(_BYTES_PER_ENTRY * entries):
+    if is_tiny or entries > most or not fits(_BYTES_PER_ENTRY * entries):
         return
     if is_linear and entries <= _MOST_FOR_SIMPLEX:
         yield Way(

@@ -34,7 +34,7 @@ class HighsEngine:
         programs = _Programs(batch, Highs(time_limit=self._seconds, **EXACT))
         highs = programs.highs
         solution.v, solution.dual = np.asfortranarray(solution.v), np.asfortranarray(solution.dual)
-        order = _neighbours_together(programs)
+        order = _neighbours_together(programs, batch.count)
         for last, s in zip([None, *order], order, strict=False):
             programs.move(last, s)
             status = highs.solve()
@@ -54,6 +54,8 @@ class _Programs:
     def __init__(self, batch: Batch, highs: Highs) -> None:
         self._batch, self.highs = batch, highs
         self._A = Compressed.of_rows(batch, np.ones(batch.pattern.m, dtype=bool))
+        if batch.count == 1:
+            return
         self.c, self.a = _Varying(batch.count, batch.c), _Varying(batch.count, batch.a)
         self.bounds = _Varying(batch.count, batch.lo, batch.hi)
         self.rows = _Varying(batch.count, batch.row_lo, batch.row_hi)
@@ -90,13 +92,12 @@ class _Varying:
         return self._index[at], self.values[s][:, at]
 
 
-def _neighbours_together(programs: _Programs) -> list[int]:
+def _neighbours_together(programs: _Programs, count: int) -> list[int]:
     """From the first program, always on to the nearest one that is left.
 
     A basis stays feasible while only the costs change, and dual feasible while only the bounds do.
     So programs that share the less varied of the two come one after another.
     """
-    count = len(programs.c.values)
     if not 2 < count <= _MOST_TO_ORDER:
         return list(range(count))
     sides = _distances(programs.c), _distances(programs.a, programs.bounds, programs.rows)

@@ -12,11 +12,10 @@ import numpy as np
 
 from dpme import tolerances
 from dpme.engines import selection
-from dpme.engines.batch import Batch, Triplets, joined
+from dpme.engines.batch import Batch, Triplets, joined, triplets
 from dpme.engines.rescue import Unsolvable, solve_all
 from dpme.errors import DPMEError, InfeasibleError, UnboundedError
 from dpme.model.canonical import Model
-from dpme.model.cones import cone_rows
 from dpme.model.fields import Array
 from dpme.scaling.units import Units
 
@@ -62,20 +61,20 @@ class Region:
     def __init__(self, model: Model, units: Units, engine: str) -> None:
         self._model, self._engine = model, engine
         self.first, self.units, self.size = model.first, units, model.first.size
-        self.linear_rows = len(self.first.a_lo) - cone_rows(self.first.cones)
+        self.linear_rows = self.first.linear_rows
         self._has_epigraphs = self.first.auxiliary > self.first.has_threshold
         # Unchecked, as a rough step is of use, and the KKT errors are recomputed from it.
         name = engine if engine == "gurobi" else "piqp"
         self._engines = selection.chain(name, bool(self.first.cones), checked=False)
-        self._A, self._P = self.first.A.tocoo(), self.first.P.tocoo()
-        self._movable = self._A.data * (self.first.x_lo < self.first.x_hi)[self._A.col]
-        self._A_size, self._least_terms = abs(self.first.A), units.first_rows.copy()
+        self._rows, self._cols, self._entries = triplets(self.first.A)
+        self._movable = self._entries * (self.first.x_lo < self.first.x_hi)[self._cols]
+        self._least_terms, self._is_curved = units.first_rows.copy(), self.first.P.nnz > 0
         self._lo = np.append(self.first.a_lo[: self.linear_rows], self.first.x_lo)
         self._hi = np.append(self.first.a_hi[: self.linear_rows], self.first.x_hi)
         self._has_integers = bool(self.first.integer.any())
         if self._has_integers:  # A row's unit may be that of its "big M".
-            entries = np.abs(self._A.data) * units.x[self._A.col]
-            np.minimum.at(self._least_terms, self._A.row[entries > 0], entries[entries > 0])
+            entries = np.abs(self._entries) * units.x[self._cols]
+            np.minimum.at(self._least_terms, self._rows[entries > 0], entries[entries > 0])
 
     def fixing_integers(self, x: Array) -> Region:
         """The part of X in which the integers are as in x."""
@@ -87,16 +86,16 @@ class Region:
         return Region(model, self.units, self._engine)
 
     def cost(self, x: Array) -> float:
-        return float(self.first.c @ x + (0.5 * x @ (self.first.P @ x) if self._P.nnz else 0))
+        return float(self.first.c @ x + (0.5 * x @ (self.first.P @ x) if self._is_curved else 0))
 
     def slope(self, x: Array) -> Array:
         """The gradient of the first stage's own cost."""
-        return np.asarray(self.first.c + (self.first.P @ x if self._P.nnz else 0))
+        return np.asarray(self.first.c + (self.first.P @ x if self._is_curved else 0))
 
     def curvature(self, scale: Array) -> Triplets:
         """The Hessian of that cost, for a step in units of `scale`."""
-        P = self._P
-        return P.row, P.col, P.data * scale[P.row] * scale[P.col]
+        rows, cols, entries = triplets(self.first.P)
+        return rows, cols, entries * scale[rows] * scale[cols]
 
     def scale(self, x: Array) -> Array:
         """A long step for each variable, from x."""
@@ -118,13 +117,12 @@ class Region:
         excess = np.maximum(self._lo - activity, activity - self._hi)
         if (absolute := float(excess.max(initial=0))) == 0:
             return 0.0, 0.0
-        terms = np.maximum(self._A_size @ self._rounded_part(x), self._least_terms)[linear]
+        # An integer is all but exact, so little of it can be rounded.
+        parts = (x * np.where(first.integer, tolerances.INTEGER_SHARE, 1))[self._cols]
+        terms = np.bincount(self._rows, np.abs(self._entries * parts), len(first.a_lo))
+        terms = np.maximum(terms, self._least_terms)[linear]
         sizes = np.concatenate([terms, np.maximum(np.abs(x), self.units.x)])
         return absolute, float((excess / sizes).max())
-
-    def _rounded_part(self, x: Array) -> Array:
-        """The size against which each entry is rounded. An integer is all but exact."""
-        return np.abs(x) * np.where(self.first.integer, tolerances.INTEGER_SHARE, 1)
 
     def project(self, x: Array) -> Array:
         """The nearest point of X to the user's x, with the best auxiliary variables for it.
@@ -172,19 +170,17 @@ class Region:
 
         Return the new point, and the multipliers of the added rows and of X's own.
         """
-        first, A, top = self.first, self._A, len(added.limit)
+        first, rows, cols, top = self.first, self._rows, self._cols, len(added.limit)
         row_unit = self.row_units(scale)
         activity = first.A @ np.where(first.x_lo < first.x_hi, x, first.x_lo)
-        own = top + A.row, A.col, self._movable * scale[A.col] / row_unit[A.row]
+        own = top + rows, cols, self._movable * scale[cols] / row_unit[rows]
         row_lo = np.append(np.full(top, -np.inf), (first.a_lo - activity) / row_unit)
         row_hi = np.append(added.limit, (first.a_hi - activity) / row_unit)
         free = np.full(added.levels, np.inf)
         lo = np.append(np.clip(-radius, first.x_lo - x, first.x_hi - x) / scale, -free)
         hi = np.append(np.clip(radius, first.x_lo - x, first.x_hi - x) / scale, free)
-        c, rows = np.append(c, np.ones(added.levels)), joined(added.matrix, own)
-        v, dual = self._solve(
-            Batch.single(c, H, rows, (lo, hi), (row_lo, row_hi), first.cones), top
-        )
+        c, A = np.append(c, np.ones(added.levels)), joined(added.matrix, own)
+        v, dual = self._solve(Batch.single(c, H, A, (lo, hi), (row_lo, row_hi), first.cones), top)
         trial = self.onto_bounds(x + scale * v[: len(x)], scale)
         return trial, -dual[:top], dual[top:] / row_unit
 
@@ -195,7 +191,7 @@ class Region:
     def row_units(self, scale: Array) -> Array:
         """Each linear row's largest coefficient. A cone's rows keep their shared unit."""
         unit = np.zeros(len(self.first.a_lo))
-        np.maximum.at(unit, self._A.row, np.abs(self._movable) * scale[self._A.col])
+        np.maximum.at(unit, self._rows, np.abs(self._movable) * scale[self._cols])
         unit[self.linear_rows :] = 0
         return np.where(unit > 0, unit, self.units.first_rows)
 

@@ -103,7 +103,9 @@ def _solve(context: Context, tol: float, effort: float) -> Outcome:
     stop: Stop = "finished"
     try:
         for route in ROUTES:
-            if not (attempt.is_finished or context.structure.refusal(route.accepts)):
+            if attempt.is_finished:
+                break
+            if not context.structure.refusal(route.accepts):
                 route.run(attempt)
     except (Halt, KeyboardInterrupt) as halt:
         if oracle.incumbent is None:
@@ -114,5 +116,5 @@ def _solve(context: Context, tol: float, effort: float) -> Outcome:
     if stop == "time_limit" and is_optional and found and found.optimality:
         stop, notes = "finished", ["The time ran out during the search for a proof."]
     best = oracle.incumbent or (found.centre if found else None)
-    x = context.x0 if best is None else best.x
+    x = context.region.project(context.x0) if best is None else best.x
     return Outcome(x, oracle.iterations - began, stop, " ".join(notes), found)

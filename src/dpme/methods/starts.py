@@ -34,8 +34,13 @@ def _box(region: Region) -> tuple[Array, Array]:
     return lo, hi
 
 
+def middle(region: Region) -> Array:
+    """Of the box. It need not lie in X."""
+    return np.asarray(np.mean(_box(region), axis=0))
+
+
 def central(region: Region) -> Array:
-    return region.project(np.mean(_box(region), axis=0))
+    return region.project(middle(region))
 
 
 def spread(context: Context, count: int, rng: np.random.Generator) -> Iterator[Array]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +17,7 @@ from dpme.engines.extensive import Extensive
 from dpme.engines.extensive_solvers import Limits, ways
 from dpme.engines.highs_integer import is_linear
 from dpme.engines.integer import Deadline, solve_integers
-from dpme.engines.simplex import HighsEngine
-from dpme.engines.two_stage import TwoStage, TwoStageSolution
+from dpme.engines.two_stage import TwoStage
 from dpme.errors import UnsupportedProblemError
 from dpme.model import risk_cuts
 from dpme.model.canonical import First, Second
@@ -32,8 +30,6 @@ from dpme.recourse.sweep import Watch
 from dpme.scaling.units import Units
 
 _GAP = 1e-8
-_MOST_FOR_SIMPLEX = 4000
-"""Entries of the extensive form. Up to here a library ends before an interior-point run does."""
 _GRACE = 1.0
 """Seconds past the time limit for which a search with no point may still look for one."""
 _MOST_ROUNDS = 300
@@ -109,30 +105,18 @@ class JointSolver:
         self, second: Second, at: Array | None, price: float | None, watch: Watch | None
     ) -> Joint | None:
         scaled = self._scaled(second, at)
+        limits = Limits(
+            _GAP, self._threads, math.inf, lambda *_: watch and watch(0.0), lambda _: None
+        )
         for is_loose in (False,) if at is None else (False, True):
             program = scaled.loosened() if is_loose else scaled.program
             if price is not None and second.links is not None:
                 program = elastic(program, len(second.links.lo), price)
-            for solution in filter(None, self._solutions(program, watch)):
+            for solution in filter(None, (way.solve(limits) for way in ways(program))):
                 joint = scaled.joint(solution, scaled.point(solution.x) if at is None else at)
                 if joint.is_feasible:
                     return joint
         return None
-
-    def _solutions(
-        self, program: TwoStage, watch: Watch | None
-    ) -> Iterator[TwoStageSolution | None]:
-        own = program.second
-        if own.count * (len(own.a) + len(program.link) + own.pattern.n) <= _MOST_FOR_SIMPLEX:
-            form = Extensive(program)
-            yield form.read(HighsEngine().solve(form.batch))
-
-        def report(x: Array, objective: float) -> None:
-            if watch is not None:
-                watch(0.0)
-
-        for way in ways(program):
-            yield way.solve(Limits(_GAP, self._threads, math.inf, report, lambda seconds: None))
 
 
 def costs(second: Second, x: Array, y: Array) -> Array:

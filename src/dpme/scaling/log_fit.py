@@ -1,6 +1,7 @@
 """Weighted least squares for the logarithms of units."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,8 +11,6 @@ from dpme.model.fields import Array, Index
 
 _RIDGE = 1e-10
 """Gives the unit 1 to whatever no equation settles, and is too faint to move the rest."""
-_MOST_DENSE_ENTRIES = 20_000
-"""Of the equations' matrix. Sparse algebra costs a smaller one more than it saves."""
 _DENSE_UP_TO = 300
 """With more unknowns, conjugate gradients are faster than a dense factorisation."""
 _MOST_ITERATIONS = 2000
@@ -28,7 +27,7 @@ class LogFit:
         self._latest: Array | None = None
         self._logs: list[Array] = []
         self._weights: list[Array] = []
-        self._terms: list[tuple[Index, Index, Array]] = []
+        self._terms: list[list[tuple[Index, Index, float]]] = []  # equations, unknowns, sign
         self._exponentials: list[int] = []  # the unknown of such a cone's first two rows
         self._powers: list[tuple[int, float]] = []  # a power cone's first unknown, and exponent
 
@@ -64,38 +63,39 @@ class LogFit:
             self.count += len(kept)
             self._logs.append(np.log(np.abs(values[kept])))
             self._weights.append(np.full(len(kept), weight))
-            for sign, index in (*((1.0, index) for index in times), (-1.0, per)):
-                unknown = index[kept] if len(index) > 1 else index.repeat(len(kept))
-                self._terms.append((equations, unknown, np.full(len(kept), sign)))
+            terms = [*((index, 1.0) for index in times), (per, -1.0)]
+            self._terms.append(
+                [(equations, u[kept if len(u) > 1 else 0 * kept], sign) for u, sign in terms]
+            )
         return equations
 
     def solve(self, trust: Array) -> tuple[Array, Array]:
         """The logarithms of the units, and of the scaled values. `trust` multiplies the weights."""
         if not self.count:
             return np.zeros(self._size), np.empty(0)
-        J, logs = self._jacobian, np.concatenate(self._logs)
-        weights = np.concatenate(self._weights) * trust
-        if isinstance(J, np.ndarray):
-            weighted = J.T * weights
+        (equation, unknown, sign), (of_pair, one, other, signs), size = *self._entries, self._size
+        logs, weights = np.concatenate(self._logs), np.concatenate(self._weights) * trust
+        rhs: Any = -np.bincount(unknown, sign * (weights * logs)[equation], size)
+        normal: sp.csr_array | Array
+        if size <= _DENSE_UP_TO:
+            normal = np.bincount(one * size + other, signs * weights[of_pair], size**2)
+            normal = normal.reshape(size, size)
         else:
-            weighted = self._transpose.copy()
-            weighted.data *= weights[weighted.indices]
-        self._latest = free = _solve_normal(weighted @ J, -(weighted @ logs), self._latest)
-        return self._ties @ free if self._powers else free, logs + J @ free
+            normal = sp.csr_array((signs * weights[of_pair], (one, other)), (size, size))
+        if self._powers:
+            normal, rhs = self._ties.T @ normal @ self._ties, self._ties.T @ rhs
+        self._latest = free = _solve_normal(normal, rhs, self._latest)
+        found = self._ties @ free if self._powers else free
+        return found, logs + np.bincount(equation, sign * found[unknown])
 
     @cached_property
-    def _jacobian(self) -> sp.csr_array | Array:
-        rows, cols, signs = map(np.concatenate, zip(*self._terms, strict=True))
-        shape, size = (self.count, self._size), self.count * self._size
-        if size <= _MOST_DENSE_ENTRIES:
-            J = np.bincount(rows * self._size + cols, signs, size).reshape(shape)
-        else:
-            J = sp.csr_array((signs, (rows, cols)), shape=shape)
-        return J @ self._ties if self._powers else J
-
-    @cached_property
-    def _transpose(self) -> sp.csr_array:
-        return sp.csr_array(self._jacobian.T)
+    def _entries(self) -> tuple[list[Any], list[Any]]:
+        """Those of the equations' matrix J, and the terms of J'J, by equation."""
+        terms = [term for terms in self._terms for term in terms]
+        pairs = [
+            (k, u, v, s * t) for terms in self._terms for k, u, s in terms for _, v, t in terms
+        ]
+        return _joined(terms), _joined(pairs)
 
     @cached_property
     def _ties(self) -> sp.csr_array:
@@ -107,11 +107,15 @@ class LogFit:
         return sp.csr_array((shares, places), shape=(self._size, self._size))
 
 
+def _joined(parts: list[Any]) -> list[Any]:
+    *indices, signs = zip(*parts, strict=True)
+    return [*map(np.concatenate, indices), np.repeat(signs, [len(part[0]) for part in parts])]
+
+
 def _solve_normal(normal: sp.csr_array | Array, rhs: Array, guess: Array | None) -> Array:
-    if isinstance(normal, np.ndarray) or len(rhs) <= _DENSE_UP_TO:
-        dense = normal if isinstance(normal, np.ndarray) else normal.toarray()
-        dense.flat[:: len(rhs) + 1] += _RIDGE
-        return np.asarray(np.linalg.solve(dense, rhs), float)
+    if isinstance(normal, np.ndarray):
+        normal.flat[:: len(rhs) + 1] += _RIDGE
+        return np.asarray(np.linalg.solve(normal, rhs), float)
     from scipy.sparse.linalg import LinearOperator, cg
 
     normal = normal + _RIDGE * sp.eye_array(len(rhs))

@@ -19,7 +19,7 @@ from dpme.engines.schur.second_stage import Damping, Lengths, Linearised, Move
 from dpme.engines.two_stage import Figures, TwoStage
 from dpme.model.fields import Array
 
-Report = Callable[[Array, float], None]
+Report = Callable[[Array, float], object]
 """Hears each iteration's x and objective, and may raise to stop."""
 
 _LEAST_RHO, _EASING, _HELD_BACK = 1e-8, 0.1, 0.1
