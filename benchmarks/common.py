@@ -130,7 +130,7 @@ def timed_solve(problem, *method, threads=1, **options):
     )
 
 
-def quickest(job, repeats=3, enough=1.0):
+def quickest(job, repeats=20, enough=1.0):
     """The quickest Run of a job, which is repeated only until it has had enough seconds."""
     runs = [job()]
     while len(runs) < repeats and sum(run.seconds for run in runs) < enough:

@@ -105,7 +105,7 @@ def compare(options, name, count, make):
     # Where no library finished, the ratio is a lower bound, and our gap stands for the error.
     error = ours.error(theirs.objective) if theirs.status == "converged" else ours.gap
     ratio = theirs.seconds / ours.seconds
-    times = f"{ours.seconds:.3f}", library, f"{theirs.seconds:.3f}", f"{ratio:.2f}x"
+    times = f"{ours.seconds:.4f}", library, f"{theirs.seconds:.4f}", f"{ratio:.2f}x"
     row(name, f"{count:,}", ours.status, f"{error:.0e}", *times)
     return ratio
 

@@ -322,3 +322,18 @@ def test_a_square_that_needs_a_nonnegative_cube_keeps_its_domain_beside_a_functi
     second = cp.Problem(cp.Minimize(cost), limits + [square <= 0.01] * as_limit)
     problem = dpme.TwoStageProblem(cp.Problem(cp.Minimize(x)), second, {d: [-1.0, 1.0]})
     assert dpme.solve(problem).objective == pytest.approx(0, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("cost", "message"),
+    [
+        (lambda x, y: 2 * x**3 * cp.abs(y), "factor can have the wrong sign"),
+        (lambda x, y: (x * cp.exp(x)) ** 3 * cp.abs(y), "factor can have the wrong sign"),
+        (lambda x, y: cp.square(cp.abs(y) + (cp.exp(x) - 1) ** 3), "base of a power"),
+    ],
+)
+def test_a_cube_that_may_be_negative_lends_no_curvature(cost, message):
+    x, y, d = cp.Variable(bounds=[-1, 1]), cp.Variable(bounds=[-1, 1]), cp.Parameter()
+    second = cp.Problem(cp.Minimize(cost(x, y) + d), [y <= 5 + x * cp.exp(x)])
+    with pytest.raises(dpme.ModelError, match=message):
+        dpme.TwoStageProblem(cp.Problem(cp.Minimize(x)), second, {d: [-1.0, 1.0]})

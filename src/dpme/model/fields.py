@@ -138,10 +138,9 @@ class Matrix:
         return cls(height, width, nothing, nothing, Vector.shared(np.empty(0)))
 
     @classmethod
-    def shared(cls, matrix: sp.sparray) -> Matrix:
-        m = sp.coo_array(matrix)
-        rows, cols = m.row.astype(np.intp), m.col.astype(np.intp)
-        return cls(m.shape[0], m.shape[1], rows, cols, Vector.shared(m.data))
+    def shared(cls, m: sp.csr_array) -> Matrix:
+        rows = np.arange(m.shape[0]).repeat(np.diff(m.indptr))
+        return cls(m.shape[0], m.shape[1], rows, m.indices.astype(np.intp), Vector.shared(m.data))
 
     @property
     def nnz(self) -> int:

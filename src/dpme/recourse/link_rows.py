@@ -66,7 +66,9 @@ class LinkRows:
     def __init__(self, second: Second, units: Array) -> None:
         self._links = second.links or Links.none(second.T.width, second.q.size)
         self._prob, self.units = second.prob, units
-        self.B, self.lo, self.hi = self._links.averaged(second.prob, second.T.width)
+        self.B, self.lo, self.hi = np.zeros((0, second.T.width)), np.empty(0), np.empty(0)
+        if second.links is not None:
+            self.B, self.lo, self.hi = second.links.averaged(second.prob, second.T.width)
 
     def entries(self, y_unit: Array, weight: Array) -> tuple[Index, Index, Array]:
         """Those of `TwoStage`, whose scenarios have these weights."""

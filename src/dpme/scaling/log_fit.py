@@ -114,8 +114,11 @@ def _joined(parts: list[Any]) -> list[Any]:
 
 def _solve_normal(normal: sp.csr_array | Array, rhs: Array, guess: Array | None) -> Array:
     if isinstance(normal, np.ndarray):
+        from scipy.linalg import lapack
+
         normal.flat[:: len(rhs) + 1] += _RIDGE
-        return np.asarray(np.linalg.solve(normal, rhs), float)
+        _, found, has_failed = lapack.dposv(normal, rhs)  # Cholesky's method takes half the time.
+        return np.asarray(np.linalg.solve(normal, rhs) if has_failed else found, float)
     from scipy.sparse.linalg import LinearOperator, cg
 
     normal = normal + _RIDGE * sp.eye_array(len(rhs))

@@ -10,11 +10,10 @@ Here an infinite size means that there is none to fit.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from dpme.model.canonical import First, Second
 from dpme.model.cones import Cone, cone_rows
-from dpme.model.fields import Array, Index, Mask, Vector
+from dpme.model.fields import Array, Index, Mask, Matrix, Vector
 from dpme.scaling.log_fit import LogFit
 from dpme.scaling.typical import with_typical_values
 from dpme.support.blas import one_thread
@@ -138,7 +137,7 @@ class _Equations:
     def __init__(self, first: First, scenarios: Second) -> None:
         self._first, self._second = first, scenarios
         self._sample = _spaced(len(scenarios))
-        self._A = sp.coo_array(first.A)
+        self._A = Matrix.shared(first.A)
         self._is_steep = _is_steep(first.cones + scenarios.cones)
 
         self.fit = fit = LogFit()
@@ -154,9 +153,9 @@ class _Equations:
         """An entry times its variable's unit should be its row's unit."""
         A, T, W = self._A, self._second.T, self._second.W
         row_of, col_of = self.second_rows, self.x
-        rows = np.concatenate([self.first_rows[A.row], row_of[T.rows], row_of[W.rows]])
-        cols = np.concatenate([col_of[A.col], col_of[T.cols], self.y[W.cols]])
-        entries = np.concatenate([np.abs(A.data), self._usual(T.entries), self._usual(W.entries)])
+        rows = np.concatenate([self.first_rows[A.rows], row_of[T.rows], row_of[W.rows]])
+        cols = np.concatenate([col_of[A.cols], col_of[T.cols], self.y[W.cols]])
+        entries = np.concatenate([self._usual(matrix.entries) for matrix in (A, T, W)])
         entries, is_integer = _without_noise(entries, rows, cols), np.isin(cols, self.integers)
         self.fit.add(np.where(is_integer, np.inf, entries), 1, [cols], rows)
         self.fit.add(np.where(is_integer, entries, np.inf), _INTEGER_WEIGHT, [cols], rows)
@@ -214,7 +213,7 @@ class _Equations:
         """In each stage, the conic rows that hold no variable."""
         first, s = self._first, self._second
         return (
-            _unused(len(self.first_rows), first.cones, self._A.row),
+            _unused(len(self.first_rows), first.cones, self._A.rows),
             _unused(len(self.second_rows), s.cones, np.append(s.T.rows, s.W.rows)),
         )
 

@@ -11,6 +11,7 @@ from dpme.errors import ModelError
 from dpme.frontends.cvxpy.forms import Form
 from dpme.frontends.cvxpy.slots import MatrixTable
 from dpme.frontends.cvxpy.stage import Stage
+from dpme.frontends.cvxpy.symbols import with_sure_sign
 from dpme.model.fields import Array, Mask, Vector
 
 _ROUNDING = 1e-12
@@ -77,6 +78,8 @@ class Signs:
             ranges[:, 1 : 1 + stage.earlier] = self._earlier
             for term in stage.terms:
                 atom = stage.shadows.of(term.atom)  # which knows the bounds on x
+                if term.is_function or not term.is_dcp or stage.spares_cone(atom):
+                    atom = with_sure_sign(atom)
                 lo = np.full(atom.size, 0 if atom.is_nonneg() else -np.inf)
                 hi = np.full(atom.size, 0 if atom.is_nonpos() else np.inf)
                 # cvxpy's interval rules do not cover every atom, and the sign may be enough.

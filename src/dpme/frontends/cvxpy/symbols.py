@@ -16,7 +16,8 @@ import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.elementwise.power import Power
 
-from dpme.frontends.cvxpy import affine
+from dpme.errors import ModelError
+from dpme.frontends.cvxpy import affine, text
 from dpme.frontends.cvxpy.forms import Form, group, slices
 from dpme.frontends.cvxpy.shadows import Shadows
 from dpme.frontends.cvxpy.slots import Slots
@@ -64,7 +65,7 @@ class Symbols:
         """A variable that equals `expr`: as that affine form, or else as a function of x."""
         if form is None and id(expr) in self._stand_ins:
             return self._stand_ins[id(expr)][1]
-        sure = _with_sure_sign(expr)
+        sure = with_sure_sign(expr)
         signs = {"nonneg": sure.is_nonneg(), "nonpos": sure.is_nonpos() and not sure.is_nonneg()}
         variable = cp.Variable(expr.shape, name=self.shadows.show(expr), **signs)
         self._leaves[variable.id] = form or self.function(expr)
@@ -83,9 +84,14 @@ class Symbols:
         """Its domain, if its curvature rests on a sign that a computed argument could lose."""
         if not self._in_functions:
             return []
-        sure = _with_sure_sign(atom)
-        is_curved = sure.is_convex() or sure.is_concave()
-        return [] if is_curved else [limit for limit in atom.domain if limit.is_dcp()]
+        sure = with_sure_sign(atom)
+        domain = [] if sure.is_convex() or sure.is_concave() else list(atom.domain)
+        if not all(limit.is_dcp() for limit in domain):
+            raise ModelError(
+                f"{text.as_written(self.shadows.show(atom))} is convex or concave only while the "
+                "base of a power in it is at least 0. Write cp.pos(base), or bound x so that it is."
+            )
+        return domain
 
     def multiplied(self, first: Index, second: Index) -> Index:
         """Symbols for the products of pairs of symbols that are 1 or depend on x alone."""
@@ -129,11 +135,11 @@ class Symbols:
         return np.arange(self.symbol_count - count, self.symbol_count)
 
 
-def _with_sure_sign(expr: Any) -> Any:
+def with_sure_sign(expr: Any) -> Any:
     """cvxpy finds u ** 3 nonnegative, since it forbids a negative u. A function of x allows one."""
     if expr.is_affine():
         return expr
-    args = [_with_sure_sign(arg) for arg in expr.args]
+    args = [with_sure_sign(arg) for arg in expr.args]
     is_odd = isinstance(expr, Power) and not expr.p.parameters() and expr.p.value % 2 == 1
     if (is_odd or isinstance(expr, cp.quad_over_lin)) and not args[-1].is_nonneg():
         # cvxpy's interval rules do not cover every atom.
