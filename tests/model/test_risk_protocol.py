@@ -71,3 +71,19 @@ def test_weights_that_are_no_distribution_are_refused(answer):
 
     with pytest.raises(dpme.ModelError, match="30 weights that are at least 0 and sum to 1"):
         dpme.solve(newsvendor(Faulty(), 6.0, cp.Variable()))
+
+
+def test_weights_that_hardly_depend_on_x_need_no_bundle_method(capsys):
+    class Squared:
+        """The mean of the larger of two independent draws."""
+
+        def worst_case(self, outcomes, prob):
+            order, weights = np.argsort(outcomes), np.empty(len(prob))
+            weights[order] = np.diff(np.append(0, np.cumsum(prob[order])) ** 2)
+            return weights, 0.0
+
+    result = dpme.solve(newsvendor(Squared(), 6.0, cp.Variable()), verbose=True)
+    log, least = capsys.readouterr().out, np.minimum.outer(DEMAND, DEMAND) - 24
+    best = min(2 * stock - 6 * np.minimum(stock, least).mean() for stock in DEMAND - 24)
+    assert (result.status, result.objective) == ("converged", pytest.approx(best, rel=2e-6))
+    assert "finds worst" in log and result.iterations < 8

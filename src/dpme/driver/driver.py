@@ -9,8 +9,6 @@ import numpy as np
 
 from dpme.certificate.estimates import FEWEST_SAMPLES, FRESH_SAMPLES
 from dpme.certificate.judge import Evidence
-from dpme.certificate.oracle import Oracle
-from dpme.certificate.precision import Precision
 from dpme.driver.conclusion import End, conclude
 from dpme.driver.log import Log
 from dpme.driver.monitor import Callback, Monitor
@@ -19,7 +17,6 @@ from dpme.errors import DPMEError, ModelError
 from dpme.frontends.arrays.problem import read_point
 from dpme.frontends.lowered import Lowered, in_array_form
 from dpme.master.cuts import Bundle, Point
-from dpme.master.region import Region
 from dpme.methods import Accelerated
 from dpme.methods import starts as start_points
 from dpme.methods.domains import require_defined
@@ -92,28 +89,16 @@ class Driver:
         return result
 
     def _open(self, recourse: StoredRecourse) -> Context:
-        request, model = self._request, self._model
-        region = Region(model, recourse.facts.units, request.setup.engine)
-        x0 = request.x0
-        if x0 is None and self._traits.keeps_start and recourse.facts.structure.is_convex:
-            x0 = start_points.middle(region)  # The method projects it, if it comes to need a start.
-        elif x0 is None:
-            x0 = start_points.central(region)
+        request, x0 = self._request, self._request.x0
+        run = {"x0": x0, "tol": request.tol, "rng": self._rng}
+        context = Context.of(request.setup, recourse, request.clock, self._monitor, **run)
+        if x0 is not None:
+            x0 = context.region.project(x0) if self._model.first.auxiliary else x0.copy()
+        elif self._traits.keeps_start and context.structure.is_convex:
+            x0 = start_points.middle(context.region)  # The method projects it, if it needs a start.
         else:
-            x0 = region.project(x0) if model.first.auxiliary else x0.copy()
-        return Context(
-            model=model,
-            recourse=recourse,
-            region=region,
-            precision=Precision(region, model.offset),
-            oracle=Oracle(recourse, region, request.clock),
-            clock=request.clock,
-            listener=self._monitor,
-            x0=x0,
-            tol=request.tol,
-            threads=request.setup.threads,
-            rng=self._rng,
-        )
+            x0 = start_points.central(context.region)
+        return replace(context, x0=x0)
 
     def _run_starts(self, ends: list[End]) -> None:
         for number, x0 in enumerate(self._starts(ends), start=1):

@@ -9,8 +9,6 @@ import numpy as np
 
 from dpme import tolerances
 from dpme.certificate.estimates import FRESH_SAMPLES
-from dpme.certificate.oracle import Oracle
-from dpme.certificate.precision import Precision
 from dpme.errors import DPMEError, InfeasibleError, ModelError
 from dpme.frontends.lowered import Lowered
 from dpme.master.region import Region
@@ -70,7 +68,7 @@ class Prices:
 
     def _continuous(self) -> Context:
         """The problem with fixed scenarios, and its integers fixed where the result has them."""
-        model, rng, clock = self._setup.model, np.random.default_rng(self._seed), Clock()
+        model, rng = self._setup.model, np.random.default_rng(self._seed)
         first, second = model.first, model.second
         if not isinstance(second, Second):
             second = model.draw(rng, FRESH_SAMPLES)
@@ -84,20 +82,7 @@ class Prices:
         first = replace(first, x_lo=x_lo, x_hi=x_hi, integer=np.zeros(len(x), dtype=bool))
         setup = replace(self._setup, model=replace(model, first=first, second=second))
         recourse = open_recourse(setup, self._seed)
-        region = Region(setup.model, recourse.facts.units, setup.engine)
-        return Context(
-            model=setup.model,
-            recourse=recourse,
-            region=region,
-            precision=Precision(region, model.offset),
-            oracle=Oracle(recourse, region, clock),
-            clock=clock,
-            listener=Silence(math.inf),
-            x0=x,
-            tol=_TOL,
-            threads=setup.threads,
-            rng=rng,
-        )
+        return Context.of(setup, recourse, Clock(), Silence(math.inf), x0=x, tol=_TOL, rng=rng)
 
     def _of_extensive_form(
         self, context: Context, first: First, second: Second

@@ -4,11 +4,7 @@ One tree over all blocks would need the product of their nodes, and not the sum.
 """
 
 import math
-from dataclasses import replace
 
-from dpme.certificate.oracle import Oracle
-from dpme.certificate.precision import Precision
-from dpme.master.region import Region
 from dpme.methods.branch_and_bound import BRANCH_AND_BOUND, MISSING
 from dpme.methods.local import LOCAL
 from dpme.methods.multistart import MULTISTART
@@ -56,14 +52,12 @@ def _run(attempt: Attempt) -> None:
 
 
 def _opened(context: Context, block: blocks.Block, x: Array) -> Context:
-    model, engine = blocks.part(context.model, block), context.recourse.facts.asked_engine
-    recourse = LocalRecourse(Setup(model, engine, context.threads), model.scenarios)
-    region = Region(model, recourse.facts.units, engine)
-    oracle = Oracle(recourse, region, context.clock)
-    oracle.watch = lambda share: context.check_time()
-    own = replace(context, model=model, recourse=recourse, region=region, oracle=oracle)
-    quiet = Silence(context.listener.deadline)
-    return replace(own, precision=Precision(region, 0.0), listener=quiet, x0=x[block.x])
+    model, quiet = blocks.part(context.model, block), Silence(context.listener.deadline)
+    setup = Setup(model, context.recourse.facts.asked_engine, context.threads)
+    run = {"x0": x[block.x], "tol": context.tol, "rng": context.rng}
+    part = Context.of(setup, LocalRecourse(setup, model.scenarios), context.clock, quiet, **run)
+    part.oracle.watch = lambda share: context.check_time()
+    return part
 
 
 def _search(attempt: Attempt, parts: list[Context], part: Context, effort: float) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from dpme.master.region import Region
 from dpme.model.canonical import Model
 from dpme.model.fields import Array
 from dpme.model.structure import Structure
+from dpme.recourse.local import Setup
 from dpme.recourse.sweep import StoredRecourse
 from dpme.support.clock import Clock
 
@@ -103,6 +104,15 @@ class Context:
     threads: int
     rng: np.random.Generator
     is_first_start: bool = True
+
+    @classmethod
+    def of(
+        cls, setup: Setup, recourse: StoredRecourse, clock: Clock, listener: Listener, **run: Any
+    ) -> Context:
+        """With a region and an oracle of its own. `run` gives x0, tol and rng."""
+        model, region = setup.model, Region(setup.model, recourse.facts.units, setup.engine)
+        tools = Precision(region, model.offset), Oracle(recourse, region, clock), clock, listener
+        return cls(model, recourse, region, *tools, threads=setup.threads, **run)
 
     @property
     def structure(self) -> Structure:
