@@ -12,19 +12,17 @@ from functools import cached_property
 import numpy as np
 
 from dpme.errors import DPMEError
-from dpme.methods.tree.cuts import Pool
 from dpme.methods.tree.node import Node, NodeModel, NoProof, Relaxation
 from dpme.methods.tree.program import Program
 from dpme.methods.tree.relaxations import vertices
-from dpme.methods.tree.relaxations.means.aggregate import aggregate
 from dpme.methods.tree.relaxations.means.bilinear import Bilinear
 from dpme.methods.tree.relaxations.means.convexify import Split
-from dpme.methods.tree.relaxations.means.model import MeansModel, State, Surface
+from dpme.methods.tree.relaxations.means.model import MeansModel, State
+from dpme.methods.tree.relaxations.means.surface import Surface
 from dpme.methods.tree.relaxations.means.tilt import Tilt, balanced
 from dpme.methods.tree.setting import Candidate, Setting
 from dpme.methods.tree.solvers import RelaxationFailure
 from dpme.model.fields import Array, Index
-from dpme.model.ranges import implied_ranges, term_ranges
 from dpme.model.structure import CONVEX_RECOURSE, Feature
 
 _MOST_FACTORS = 200
@@ -33,7 +31,7 @@ _FEW_ENTRIES = 2
 _STEP = 0.05
 """Of a factor's range, for the slope of the means."""
 _JUST_INSIDE = 0.01
-_ROUNDS_A_STEP, _ACCURACY, _SUBSAMPLE = 20, 1e-7, 12
+_ROUNDS_A_STEP, _ACCURACY = 20, 1e-7
 _SWEEPS = 10
 """About so many sweeps, with their programs, make one round of narrowing a bound."""
 _CURVED = 0.02
@@ -52,7 +50,7 @@ class Means(Relaxation):
         fallback = None if bilinear.second.hinge else mean
         self._surface = self._new_surface(self.root, self._start, fallback)
         ranges = self._surface.ranges
-        for k in np.flatnonzero(np.isinf(ranges).all(axis=0)):
+        for k in self._surface.open_means:
             y = bilinear.C.cols[bilinear.C.rows == k][0]
             raise NoProof(f"a bound on {setting.context.model.names.of('y', int(y))}")
         units = setting.recourse.facts.units.y[bilinear.C.cols]
@@ -89,25 +87,7 @@ class Means(Relaxation):
             fallback = balanced(self._bilinear, self._setting.scaffold, node, near)
         if fallback is None:
             raise NoProof("a feasible start")
-        return self._seeded(self._surface_of(self._bilinear, fallback, node), near)
-
-    def _seeded(self, surface: Surface, x: Array) -> Surface:
-        """With the cuts at x for its own costs, and for the least and greatest that there are."""
-        bilinear = surface.bilinear
-        for z in *bilinear.factor_ranges(self.root.lo, self.root.hi), bilinear.factors(x):
-            with suppress(DPMEError):
-                surface.pool.add(bilinear.sweep(x, z, surface.tilt.weights).cuts)
-        return surface
-
-    def _surface_of(self, bilinear: Bilinear, tilt: Tilt, node: Node) -> Surface:
-        s, is_used = bilinear.second, tilt.weights > 0
-        lo, hi = implied_ranges(s, (node.lo, node.hi), np.arange(s.q.size))
-        ends = (np.broadcast_to(end, (len(end), len(s))) for end in term_ranges(bilinear.C, lo, hi))
-        ranges = np.array([end[:, is_used] @ tilt.weights[is_used] for end in ends])
-        few = aggregate(bilinear, tilt.weights, self._setting.recourse.facts.units.y)
-        zeros = np.zeros(bilinear.size + len(ranges[0]))
-        pool = Pool(Node(zeros, zeros, node.ranges))
-        return Surface(bilinear, tilt, few, pool, node.depth, ranges)
+        return Surface.of(self._setting, self._bilinear, fallback, node, near)
 
     def _first_state(self, node: Node, surface: Surface, near: Array) -> State:
         others = self._split.N.any(axis=0)
@@ -146,7 +126,8 @@ class Means(Relaxation):
             entries, np.append(bilinear.second.T.cols, self._setting.context.region.first.A.indices)
         )
         is_moved = in_rows & bilinear.is_single & (root.lo < root.hi)[entries]
-        if not is_moved.any() or (here := self._means_at(start, few := self._subsample())) is None:
+        few = self._surface.for_slopes(self._setting, start) if is_moved.any() else None
+        if few is None or (here := self._means_at(start, few)) is None:
             return slopes
         for j in np.union1d(entries[is_moved], np.setdiff1d(self._curved, bilinear.pairs)):
             step = _STEP * (root.hi - root.lo)[j]
@@ -160,27 +141,6 @@ class Means(Relaxation):
                     slopes[:, j] = (there - here) / (to - start[j])
                     break
         return np.asarray(slopes * is_moved[:, None])
-
-    def _subsample(self) -> Surface:
-        """Any slopes are valid, so a few scenarios will do. They are drawn evenly by weight."""
-        s, tilt = self._bilinear.second, self._surface.tilt
-        chosen, weights = np.arange(len(s)), tilt.weights
-        if len(s) > _SUBSAMPLE:
-            order = np.random.default_rng(0).permutation(len(s))
-            total = np.cumsum(weights[order])
-            marks = (np.arange(_SUBSAMPLE) + 0.5) / _SUBSAMPLE * total[-1]
-            chosen = order[np.searchsorted(total, marks)]
-            weights = np.full(_SUBSAMPLE, total[-1] / _SUBSAMPLE)
-        alone = self._bilinear.without_shared_rows(s.take(chosen, weights))
-        few = Bilinear(self._setting.context, alone, self._setting.start)
-        if (
-            not np.array_equal(few.pairs, self._bilinear.pairs)
-            or few.blocks != self._bilinear.blocks
-        ):
-            return self._surface
-        surface = self._surface_of(few, replace(tilt, weights=weights), self.root)
-        is_open = np.isinf(surface.ranges).all(axis=0).any()
-        return self._surface if is_open else self._seeded(surface, self._start)
 
     def _means_at(self, x: Array, surface: Surface) -> Array | None:
         """With those entries fixed as in x, by cutting planes. None if that is infeasible."""

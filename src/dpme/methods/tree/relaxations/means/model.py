@@ -7,13 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpme.errors import InfeasibleError, UnboundedError
-from dpme.methods.tree.cuts import CutRows, Levels, Pool
+from dpme.methods.tree.cuts import CutRows, Levels
 from dpme.methods.tree.node import Node, NodeModel
 from dpme.methods.tree.program import Program, Relaxed
-from dpme.methods.tree.relaxations.means.aggregate import Aggregate
-from dpme.methods.tree.relaxations.means.bilinear import Bilinear
 from dpme.methods.tree.relaxations.means.convexify import Envelopes, Split
-from dpme.methods.tree.relaxations.means.tilt import Tilt
+from dpme.methods.tree.relaxations.means.surface import Surface
 from dpme.methods.tree.setting import Setting
 from dpme.methods.tree.solvers import RelaxationFailure
 from dpme.model.fields import Array, Index
@@ -34,24 +32,6 @@ _NARROWED, _NARROWED_AT_ROOT = 0.6, 0.93
 _SAFETY = 1e-7
 """Of a column's size. Narrowed bounds stay so far out, lest rounding empty a node."""
 _LEAST_PART = 0.2
-
-
-@dataclass(frozen=True)
-class Surface:
-    """What holds under one tilt, in all nodes."""
-
-    bilinear: Bilinear
-    tilt: Tilt
-    aggregate: Aggregate | None
-    pool: Pool
-    depth: int
-    """Of the node for which the tilt was made."""
-    ranges: Array  # (2, K): of the means
-
-    @property
-    def is_exact(self) -> bool:
-        """The program holds every scenario, and needs no cuts."""
-        return self.aggregate is not None and self.aggregate.is_exact
 
 
 @dataclass(frozen=True)
