@@ -102,7 +102,7 @@ def test_a_nonconvex_optimum_is_no_worse_than_a_grids(name, kind):
     assert result.objective == pytest.approx(objective(*result.x), rel=1e-6)
     assert result.bound <= result.objective <= grid + 1e-4 * abs(grid)
     is_provable = (name, kind) != ("semideviation", "odds")  # That is not concave in the odds.
-    assert (result.gap <= 1e-3) == is_provable  # The default may stop just short of a proof.
+    assert (result.gap <= 1e-4) == is_provable
 
 
 def test_foresight_under_wasserstein_counts_the_scenarios_without_probability():

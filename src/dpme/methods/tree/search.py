@@ -26,6 +26,8 @@ _BETWEEN_DESCENTS = 4.0
 """Times the work of the last."""
 _FIRST_CHECK, _STALLED = 0.15, 0.9
 """The share of the budget after which the gap is watched, and the most of it that may stay."""
+_NEARLY = 10.0
+"""Times the tolerance. A search with a smaller gap gets its whole budget, even if it is slow."""
 _GROWTH = 1.1
 """The history gets a row whenever the nodes have grown by this factor."""
 
@@ -128,7 +130,9 @@ class Search:
         if self.work - began >= spent:
             gap = self._incumbents.objective - self._context.oracle.bound
             self._checkpoint = began, 2 * (self.work - began), gap
-            if math.isfinite(before) and gap > _STALLED * before:
+            if math.isfinite(before) and gap > max(
+                _STALLED * before, _NEARLY * self._incumbents.tolerance
+            ):
                 self._budget, self.has_stalled = self.work - 1, True
 
     def _close(self, node: Node) -> None:
