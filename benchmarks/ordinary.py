@@ -223,14 +223,13 @@ def envelope(options):
     title = "Power planning, W perturbed: microseconds a scenario"
     heading(title, "S", "a first call of envelope", "a reused PIQP model", "ratio")
     for count in (some,) if options.tiny else (10_000, 100_000):
-        seconds = []
-        for seed in 1, 2, 3:
+        ours = theirs = np.inf
+        for seed in range(1, 8):  # In turns, since a machine's speed drifts.
             problem = with_matrices(power_planning(count, seed), perturb)
             plan_for.cache_clear()
             call = partial(dpme.envelope, problem, problem.start, GAMMA, threads=1)
-            seconds.append(best_seconds({"envelope": call}, repeats=1)["envelope"])
-        ours = 1e6 * min(seconds) / count
-        theirs = microseconds(fewer, [PiqpEngine(1e-8)], some, repeats=3)["piqp"]
+            ours = min(ours, 1e6 * best_seconds({"envelope": call}, repeats=1)["envelope"] / count)
+            theirs = min(theirs, microseconds(fewer, [PiqpEngine(1e-8)], some, repeats=1)["piqp"])
         row(f"{count:,}", f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}x")
 
 
