@@ -82,3 +82,14 @@ def test_highs_on_the_master_agrees_with_the_extensive_form(seed, density, monke
     assert "HiGHS on its master" in log and "branch and bound" not in log
     assert (result.status, result.objective) == ("converged", pytest.approx(optimum, rel=1e-4))
     assert result.bound <= optimum + 1e-7
+
+
+def test_mixing_rows_do_not_hide_a_slope_that_highs_cannot_resolve(monkeypatch, capsys):
+    T = [np.diag([0.5, 0.2, 0.0]), np.diag([0.0, 0.0, 2e-6])] * 4
+    second = dpme.Scenarios([1], np.ones((3, 1)), T, [[1, 0.9, 0], [0, 0, 1]] * 4)
+    first = dpme.FirstStage([0.01, 0.01, 0], [[1, 1, 0]], a_hi=2, x_hi=1, integer=True)
+    monkeypatch.setattr("dpme.methods.integer_master._FEWEST_INTEGERS", 3)
+    result = dpme.solve(dpme.BilinearProblem(first, second), verbose=True)
+    log = capsys.readouterr().out
+    assert "HiGHS on its master" in log and "branch and bound" in log
+    assert (result.status, result.objective) == ("converged", pytest.approx(0.87, rel=1e-4))

@@ -125,10 +125,11 @@ class _Master:
             self._programs(),
             self._cuts,
         )  # More may come during the search.
-        if not programs.is_trusted:
+        plain = self._programs(mixes=False)[0]  # Mixing rows can hide that a cut's slope is faint.
+        if not (programs.is_trusted and plain.is_trusted):
             return None
         unit = self._unit / programs.cost_factor[0]
-        highs = Highs(mip_rel_gap=gap, mip_abs_gap=0.0, **programs.options, **LEAN)
+        highs = Highs(mip_rel_gap=gap, mip_abs_gap=0.0, **plain.options | programs.options | LEAN)
         highs.configure(**_WHEN_TIGHT if is_mixed else {})
         programs.load(highs, 0, context.model.offset / self._unit)
         if best is not None:
@@ -189,7 +190,7 @@ class _Master:
         self._cuts += (broken := found.broken(x, self._levels(x), negligible))
         return len(broken) > 0
 
-    def _programs(self) -> tuple[IntegerPrograms, bool]:
+    def _programs(self, mixes: bool = True) -> tuple[IntegerPrograms, bool]:
         """The master, and whether mixing rows stand for most of its cuts."""
         first, cuts, x_unit = self._context.model.first, self._cuts, self._x_unit
         lo, hi = (end / x_unit for end in self._box)
@@ -200,7 +201,7 @@ class _Master:
         floor = cuts.height / unit - np.maximum(faint * lo, faint * hi).sum(axis=1)
         (i, j, a), row_unit = triplets(first.A), self._context.region.row_units(x_unit)
         at, free, slope = np.flatnonzero(is_level), np.full(self._groups, np.inf), slope - faint
-        own = cuts.group[at], slope[at], floor[at]
+        own = cuts.group[is_level & mixes], slope[is_level & mixes], floor[is_level & mixes]
         mixing, least, count = layers(*own, (lo, hi), first.integer, self._groups)
         floor, zeros = np.append(floor, least), np.zeros(count)
         matrix = joined(
