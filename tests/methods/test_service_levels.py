@@ -34,7 +34,7 @@ def by_scip(unit_cost, sizes, prob, kind, alpha):
     return model.getObjVal()
 
 
-@pytest.mark.parametrize(("n", "kind"), [(1, "cvar"), (2, "mean"), (3, "cvar")])
+@pytest.mark.parametrize(("n", "kind"), [(n, k) for n in (1, 2, 3) for k in ("mean", "cvar")])
 def test_the_proved_optimum_is_scips(n, kind):
     rng = np.random.default_rng(n)
     unit_cost, sizes = rng.uniform(2.5, 4, n), rng.uniform(65, 100, (8, n))

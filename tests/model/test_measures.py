@@ -20,7 +20,7 @@ def value(risk, outcomes, prob):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_worst_weights_give_the_risk_and_never_exceed_it_elsewhere(name, seed):
     model, rng = Supply(seed=seed), np.random.default_rng(seed)
     risk, (outcomes, others) = model.measures[name], rng.integers(0, 9, (2, 12)) * 10.0
@@ -54,7 +54,9 @@ def test_the_entropic_risk_runs_from_the_mean_to_the_worst_case():
     [
         ({"count": 30}, "auto"),
         ({"sign": -1, "count": 6}, "auto"),
+        ({"sign": -1, "seed": 1}, "accelerated"),
         ({"seed": 4}, "clarabel"),
+        ({"curved": True, "seed": 2}, "auto"),
         ({"curved": True, "sign": -1, "count": 8, "seed": 2}, "auto"),
         ({"integer": True, "seed": 3, "count": 6}, "auto"),
     ],

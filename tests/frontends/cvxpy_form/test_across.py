@@ -50,15 +50,17 @@ def check(model, kind, risk=None, method="auto"):
     assert dpme.evaluate(problem, result.x).objective == pytest.approx(result.objective, rel=1e-6)
 
 
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
-    ("kind", "options", "method"),
+    ("options", "method"),
     [
-        *((kind, {}, "auto") for kind in KINDS),
-        *((kind, {"sign": -1, "count": 6, "seed": 1}, "auto") for kind in KINDS),
-        ("several", {"sign": -1, "seed": 2}, "accelerated"),
-        ("cvar", {"curved": True, "seed": 3}, "auto"),
-        ("several", {"integer": True, "seed": 4, "count": 6}, "auto"),
-        ("cvar", {"seed": 5}, "clarabel"),
+        ({}, "auto"),
+        ({"count": 40}, "auto"),
+        ({"sign": -1, "count": 6, "seed": 1}, "auto"),
+        ({"sign": -1, "seed": 2}, "accelerated"),
+        ({"curved": True, "seed": 3}, "auto"),
+        ({"integer": True, "seed": 4, "count": 6}, "auto"),
+        ({"seed": 5}, "clarabel"),
     ],
 )
 def test_a_limit_gives_the_optimum_of_the_extensive_form(kind, options, method):
@@ -71,6 +73,7 @@ def test_a_limit_gives_the_optimum_of_the_extensive_form(kind, options, method):
     [
         ({"sign": -1}, "cvar", "auto"),
         ({"curved": True, "seed": 1, "count": 8}, "mean", "auto"),
+        ({}, "mean", "accelerated"),
     ],
 )
 def test_a_limit_goes_with_any_risk_measure(name, options, kind, method):
