@@ -23,6 +23,13 @@ _DATA = ("c", "a", "h", "lo", "hi", "row_lo", "row_hi")
 
 Triplets = tuple[Index, Index, Array]
 """A sparse matrix's rows, columns and values."""
+_PENALTY = 1e4
+"""Times the least scaled cost. An interior point's rounding then shows in the objective."""
+
+
+def penalties(cost: Array) -> Mask:
+    sizes = np.abs(cost)
+    return sizes > _PENALTY * sizes[sizes > 0].min(initial=np.inf)
 
 
 def triplets(matrix: sp.sparray | Array) -> Triplets:

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from dpme import tolerances
-from dpme.engines.batch import Batch, Engine, Pattern, Solution
+from dpme.engines.batch import Batch, Engine, Pattern, Solution, penalties
 from dpme.model.fields import Array, Index
 
 _NOISE = 1e-10
@@ -32,8 +32,6 @@ _CURVATURE_ON_A_RAY = 1e8
 """Beside costs of 1, so that a direction with any curvature shrinks to nothing."""
 _WHOLE_RAY = 0.5
 """A true ray runs to the edge of the unit box; one that stops short of half of it is curved."""
-_PENALTY = 1e4
-"""Times the least cost."""
 _LEAST_FALL = 1e-7
 """Along a ray, of the largest cost. Less may be the engines' rounding."""
 
@@ -155,8 +153,7 @@ def _ray(engines: Sequence[Engine], batch: Batch) -> Array | None:
         row_hi=receding(batch.row_hi, np.inf),
     )
     # Beside a huge penalty a true fall looks like rounding, so then leave the penalties at rest.
-    sizes = np.abs(cost)
-    is_penalty = sizes > _PENALTY * sizes[sizes > 0].min(initial=np.inf)
+    is_penalty = penalties(cost)
     for at_rest in [is_penalty & False, is_penalty][: 1 + is_penalty.any()]:
         c, lo, hi = (
             np.where(at_rest[:, None], 0, getattr(directions, n)) for n in ("c", "lo", "hi")

@@ -7,7 +7,7 @@ import numpy as np
 
 from dpme import tolerances
 from dpme.engines import compile_kernel
-from dpme.engines.batch import Batch, Engine, Pattern, Solution
+from dpme.engines.batch import Batch, Engine, Pattern, Solution, penalties
 from dpme.engines.clarabel import ClarabelEngine
 from dpme.engines.guards import Checked, NearBoundsFirst
 from dpme.engines.piqp import PiqpEngine
@@ -19,8 +19,6 @@ ENGINES = ("auto", "kernel", "highs", "piqp", "clarabel", "gurobi")
 FEWEST_FOR_KERNEL = 9
 """With fewer scenarios most lanes are idle, and loading the kernel outweighs a whole solve."""
 
-_PENALTY = 1e4
-"""Times another scaled cost. An interior point's rounding then shows in the objective."""
 _FEWEST_ENTRIES_FOR_TRIAL, _TRIAL = 1000, 16
 """So many LPs are tried with the simplex method, unless they are too small for it to win."""
 _SIMPLEX_WORK, _PIVOT_WORK, _PIQP_WORK = (50.0, 0.07), (3.0, 0.004), (200.0, 1.0)
@@ -54,7 +52,7 @@ def choose(
     if name not in ("auto", "kernel"):
         return name, "as asked"
     is_few = name == "auto" and count < FEWEST_FOR_KERNEL and not len(pattern.h_rows)
-    if is_few and trial and _has_penalties(trial(1)):
+    if is_few and trial and penalties(trial(1).c).any():
         return "highs", "only a vertex is accurate enough for costs of such different sizes"
     entries = len(pattern.a_rows) + pattern.n + pattern.m
     if name != "auto" or not trial or entries < _FEWEST_ENTRIES_FOR_TRIAL or len(pattern.h_rows):
@@ -74,11 +72,6 @@ def choose(
         if not beats(work):
             return engine, reason
     return "highs", f"a trial took {pivots():.0f} pivots a scenario"
-
-
-def _has_penalties(batch: Batch) -> bool:
-    sizes = np.abs(batch.c[batch.c != 0])
-    return len(sizes) > 0 and bool(sizes.max() > _PENALTY * sizes.min())
 
 
 def _fills_in(pattern: Pattern, count: int, entries: int) -> bool:

@@ -112,19 +112,17 @@ class _Master:
             if is_mixed:  # Only an integer point, past the known cuts, shows the layers below them.
                 side = np.where(self._cuts.gradient.sum(axis=0) < 0, 1 - _UNUSED, _UNUSED)
                 x = np.where(self._context.model.first.integer, np.floor(x + side), x)
-            before = self._levels(x).sum()
+            before = self._levels(x, self._cuts).sum()
             if not self._cut(x):
                 return
-            if self._levels(x).sum() - before <= _ROOT_GAP * self._unit * self._groups:
+            if self._levels(x, self._cuts).sum() - before <= _ROOT_GAP * self._unit * self._groups:
                 return
 
     def _search(self, gap: float, is_rough: bool) -> Array | None:
         """The master's point. Its bound is proved if our own value of that point agrees."""
         context, best = self._context, self._attempt.incumbents.best
-        (programs, is_mixed), cuts = (
-            self._programs(),
-            self._cuts,
-        )  # More may come during the search.
+        cuts = self._cuts  # More may come during the search.
+        programs, is_mixed = self._programs()
         plain = self._programs(mixes=False)[0]  # Mixing rows can hide that a cut's slope is faint.
         if not (programs.is_trusted and plain.is_trusted):
             return None
@@ -174,8 +172,8 @@ class _Master:
         x = self._x(programs, point)
         return np.where(self._context.model.first.integer, x.round() + 0.0, x)
 
-    def _levels(self, x: Array, cuts: CutRows | None = None) -> Array:
-        cuts, levels = cuts or self._cuts, np.full(self._groups + 1, -np.inf)
+    def _levels(self, x: Array, cuts: CutRows) -> Array:
+        levels = np.full(self._groups + 1, -np.inf)
         np.maximum.at(levels, cuts.group, cuts.height + cuts.gradient @ x)
         return levels[:-1]  # The last is that of the feasibility cuts.
 
@@ -187,7 +185,7 @@ class _Master:
         sweep = self._context.oracle.visit(self._context.recourse, x).sweep
         found = CutRows.of_optimality(sweep, x) + CutRows.of_feasibility(sweep, x)
         negligible = (1 - _MARGIN) / 2 * self._attempt.incumbents.tolerance
-        self._cuts += (broken := found.broken(x, self._levels(x), negligible))
+        self._cuts += (broken := found.broken(x, self._levels(x, self._cuts), negligible))
         return len(broken) > 0
 
     def _programs(self, mixes: bool = True) -> tuple[IntegerPrograms, bool]:

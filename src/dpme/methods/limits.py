@@ -43,11 +43,8 @@ def _run(attempt: Attempt) -> None:
 def _first_integer_point(attempt: Attempt) -> None:
     """A relaxation's x seldom meets a chance. So keep its entries in the cost, and solve for the
     rest. If they allow no point, any will do."""
-    context, recourse, first = (
-        attempt.context,
-        attempt.context.recourse,
-        attempt.context.region.first,
-    )
+    context = attempt.context
+    recourse, first = context.recourse, context.region.first
     if not isinstance(recourse, LinkedRecourse):
         return
     x = context.region.project(context.x0)
@@ -56,9 +53,9 @@ def _first_integer_point(attempt: Attempt) -> None:
         x = solve_locally(loose, Progress(Accelerated().max_sweeps), x).centre.x
     is_kept = np.isin(np.arange(len(x)), context.structure.in_cost) & ~first.integer
     x_lo, x_hi = np.where(is_kept, x, [first.x_lo, first.x_hi])
+    second = recourse.linearised(x, None).second
     for stage in replace(first, x_lo=x_lo, x_hi=x_hi), first:
         solver = JointSolver(stage, recourse.facts.units, context.threads)
-        second = recourse.linearised(x, None).second
         if found := solver.integer_point(second, context.seconds_left() / 2):
             recourse.suggest(found[1])
             attempt.incumbents.evaluate(found[0])

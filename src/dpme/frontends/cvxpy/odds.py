@@ -12,7 +12,6 @@ from dpme.errors import ModelError
 from dpme.frontends.cvxpy.graphs import Graph
 from dpme.frontends.cvxpy.stage import Stage
 from dpme.model.canonical import First
-from dpme.model.cones import cone_rows
 from dpme.model.fields import Array, Index, Span, Vector
 from dpme.model.functions.enclosure import Enclosure
 from dpme.model.functions.graph import Undefined
@@ -108,7 +107,7 @@ class Probabilities:
     def _is_inside(self, z: Array) -> bool:
         """By the bounds and the linear rows."""
         first = self._first
-        x, linear = z[: len(first.c)], slice(len(first.a_lo) - cone_rows(first.cones))
+        x, linear = z[: len(first.c)], slice(first.linear_rows)
         value = np.append(x, (first.A @ x)[linear])
         lo, hi = (
             np.append(first.x_lo, first.a_lo[linear]),
